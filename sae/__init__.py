@@ -1,0 +1,23 @@
+"""Small area estimation: from a household survey and a census to a publishable poverty map."""
+
+from importlib import import_module
+from typing import Any
+
+from sae.errors import SaeError, SaeWarning
+
+__version__ = "0.1.0"
+
+# Imported on first use, so that the command line starts at once.
+_HOMES: dict[str, str] = {}
+
+__all__ = ["SaeError", "SaeWarning"]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'sae' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,63 @@
+"""What the estimators are given: a survey in memory, and a census that streams."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import pandas as pd
+from numpy.typing import NDArray
+
+from sae.estimation.arrays import Floats, Ints
+
+# Columns of a census batch that every census can supply, beside those the user names.
+PLACE = "_place"  # position in `Census.places`
+SIZE = "_size"  # persons in the unit
+COUNT = "_count"  # identical units that the row stands for; may be fractional
+SURVEY_ROW = "_survey_row"  # position in the survey of a sampled unit, else -1
+OBSERVED = "_observed"  # welfare of a sampled unit, else NaN
+
+Batch = Mapping[str, NDArray[Any]]
+
+
+@dataclass(frozen=True)
+class Survey:
+    """The sampled units, complete and in one order across all fields.
+
+    `units` holds the user's columns: geography levels and categories as text, the rest as
+    floats. It may hold places that the census lacks; they inform the fit and get no prediction.
+    """
+
+    units: pd.DataFrame
+    welfare: Floats
+    size: Floats
+    weight: Floats | None = None
+    strata: Ints | None = None
+    psu: Ints | None = None  # unique across strata
+
+    @property
+    def person_weight(self) -> Floats:
+        """Persons of the population that each row stands for."""
+        return self.size if self.weight is None else self.size * self.weight
+
+
+class CensusPart(Protocol):
+    """The rows of some whole areas. It can be read many times, from any thread."""
+
+    def batches(self, columns: Sequence[str]) -> Iterator[Batch]:
+        """Yield the columns in batches of bounded length, in order of `PLACE`.
+
+        Numbers come as float64, and categories as integer positions in `Census.categories`.
+        The order of rows within a place is arbitrary, and batches may cut through a place.
+        """
+        ...
+
+
+@dataclass(frozen=True)
+class Census:
+    """The whole population, sampled units included, cut into parts for separate tasks."""
+
+    places: pd.DataFrame  # the finest places, one text column per level, sorted coarse to fine
+    categories: Mapping[str, Sequence[str]]  # the values of each column that is not a number
+    parts: Sequence[CensusPart]
+    n_rows: int
+    is_linked: bool = False  # whether `SURVEY_ROW` and `OBSERVED` mark the sampled units

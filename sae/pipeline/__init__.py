@@ -1,0 +1,1 @@
+"""The pipeline file, the stages in order, the warehouse, runs and publishing."""

@@ -1,0 +1,1 @@
+"""A warehouse in, the report and its exports out."""

@@ -1,0 +1,1 @@
+"""Simulated countries, sample designs and the evaluation of estimators."""
