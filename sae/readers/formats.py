@@ -1,0 +1,108 @@
+"""Tells a file's format from its name, checks it against its first bytes, and opens it."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import import_module
+from pathlib import PurePath
+
+from sae.errors import InputError, SaeError
+from sae.readers.options import Format, ReadOptions
+from sae.readers.part import File, Part
+
+# Named, not imported: a run pays only for the libraries that its own files need.
+_READERS: dict[Format, tuple[str, str, str]] = {
+    "csv": ("delimited", "DelimitedPart", ".csv .tsv .tab .psv .txt"),
+    "fixed_width": ("fixed_width", "FixedWidthPart", ""),
+    "parquet": ("parquet", "ParquetPart", ".parquet .pq"),
+    "stata": ("statistical", "StataPart", ".dta"),
+    "spss": ("statistical", "SpssPart", ".sav .zsav"),
+    "sas": ("statistical", "SasPart", ".sas7bdat"),
+    "sas_transport": ("statistical", "SasTransportPart", ".xpt"),
+    "spreadsheet": ("spreadsheets", "SpreadsheetPart", ".xlsx .xlsm .xlsb .xls .ods"),
+    "r": ("r_data", "RPart", ".rds .rda .rdata"),
+    "duckdb": ("databases", "DuckDbPart", ".duckdb .ddb"),
+    "sqlite": ("databases", "SqlitePart", ".sqlite .sqlite3"),
+}
+_BY_SUFFIX = {suffix: name for name, reader in _READERS.items() for suffix in reader[2].split()}
+_SIGNATURES: list[tuple[int, bytes, str]] = [
+    (0, b"PAR1\x15", "parquet"),
+    (0, b"<stata_dta>", "stata"),
+    (0, b"$FL2", "spss"),
+    (0, b"$FL3", "spss"),
+    (12, b"\xc2\xea\x81\x60\xb3\x14\x11\xcf", "sas"),
+    (0, b"HEADER RECORD*******LIB", "sas_transport"),
+    (0, b"SQLite format 3\0", "sqlite"),
+    (8, b"DUCK", "duckdb"),
+    (0, b"\xd0\xcf\x11\xe0", "spreadsheet"),
+    (0, b"PK\x03\x04", "zip or spreadsheet"),
+    (0, b"\x1f\x8b", "gzip or r"),
+    (0, b"%PDF-", "PDF"),
+    (0, b"<!DOCTYPE html", "HTML"),
+    (0, b"<html", "HTML"),
+    (0, b"version https://git-lfs", "Git LFS pointer"),
+]
+
+
+def data_files(names: list[str]) -> list[str]:
+    """Return the files of a folder or archive that hold its data, or none if that is unclear."""
+    if len(names) == 1:
+        return names
+    by_suffix: dict[str, list[str]] = {}
+    for name in names:
+        suffix = PurePath(name.lower().removesuffix(".gz")).suffix
+        if suffix in _BY_SUFFIX or suffix == ".dat":
+            by_suffix.setdefault(suffix, []).append(name)
+    if len(by_suffix) > 1:
+        by_suffix.pop(".txt", None)  # Beside data in another format, these are its notes.
+    return next(iter(by_suffix.values())) if len(by_suffix) == 1 else []
+
+
+def open_part(file: File, options: ReadOptions) -> Part:
+    """Open one file with the reader of its format."""
+    with explained_failure(file):
+        name = _format(file, options)
+    module, reader, _ = _READERS[name]
+    open_as = getattr(import_module(f"sae.readers.{module}"), reader)
+    with explained_failure(file):
+        part: Part = open_as(file, options)
+    part.detected["format"] = name
+    return part
+
+
+@contextmanager
+def explained_failure(file: File) -> Iterator[None]:
+    """Report whatever a format's library raises on a damaged file as a fault of that file."""
+    try:
+        yield
+    except (SaeError, MemoryError):
+        raise
+    except PermissionError:
+        raise InputError(f"{file.name}: you have no permission to read it.") from None
+    except Exception as error:
+        cause = str(error).strip().partition("\n")[0][:200] or type(error).__name__
+        raise InputError(
+            f"{file.name}: cannot be read ({cause}). If it is cut short or damaged, copy it "
+            "again; if it is not what its name says, rename it or set `format`."
+        ) from error
+
+
+def _format(file: File, options: ReadOptions) -> Format:
+    with file.path.open("rb") as stream:
+        head = stream.read(64)
+    if not head:
+        raise InputError(f"{file.name}: is empty.")
+    if options.format is not None:
+        return options.format
+    if options.layout is not None or options.dictionary is not None:
+        return "fixed_width"
+    found = next((name for at, mark, name in _SIGNATURES if head.startswith(mark, at)), None)
+    named = _BY_SUFFIX.get(file.path.suffix.lower())
+    if found is None:
+        return named or "csv"
+    for name in _READERS:
+        if name in found.split(" or ") and named in (name, None):
+            return name
+    raise InputError(
+        f"{file.name}: is not what its name says; it looks like a {found} file. "
+        "Rename it, or set `format`."
+    )

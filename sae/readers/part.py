@@ -1,0 +1,93 @@
+"""What the reader of each format provides."""
+
+from abc import ABC, abstractmethod
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+
+from sae.errors import InputError, listed, suggestion
+from sae.readers.names import find
+from sae.readers.options import ReadOptions
+
+CELLS_PER_CHUNK = 2_000_000
+
+
+@dataclass(frozen=True)
+class File:
+    """A file on disk, and what messages call it: an unpacked one is named after its archive."""
+
+    path: Path
+    name: str
+
+
+class Part(ABC):
+    """One file of a source. Opening it reads its header and nothing more."""
+
+    #: Whether every value is text as someone typed it, so that `NA` means missing.
+    is_typed_by_hand = False
+
+    def __init__(self, file: File, options: ReadOptions) -> None:
+        self.file = file
+        self.options = options
+        self.detected: dict[str, Any] = {}
+        self.notes: list[str] = []
+        self.variable_labels: dict[int, str] = {}
+        self.value_labels: dict[int, dict[Any, str]] = {}
+        self.missing: dict[int, Counter[str]] = defaultdict(Counter)
+        self.schema = self.open()
+
+    @abstractmethod
+    def open(self) -> pa.Schema:
+        """Return the file's columns. Labels and counts are kept by position in this schema."""
+
+    @abstractmethod
+    def chunks(self, positions: Sequence[int]) -> Iterator[list[pa.Array]]:
+        """Yield the columns at these positions, a bounded number of rows at a time."""
+
+    def fault(self, problem: str) -> InputError:
+        """Return an error that names this file."""
+        return InputError(f"{self.file.name}: {problem}")
+
+    def choose(self, key: str, wanted: str | None, known: Sequence[str]) -> str:
+        """Return the sheet, table or record that `key` names, or the only one that there is."""
+        if not known:
+            raise self.fault(f"holds no {key} with data.")
+        if wanted is None and len(known) > 1:
+            raise self.fault(f"holds more than one {key}: {listed(known)}. Set `{key}` to one.")
+        chosen = known[0] if wanted is None else find(wanted, known)
+        if chosen is None:
+            raise self.fault(f"has no {key} {wanted!r}. {suggestion(str(wanted), known)}")
+        self.detected[key] = chosen
+        return chosen
+
+    def check_length(self, found: int, declared: int | None) -> None:
+        """Refuse a file that holds fewer rows than its header declares."""
+        if declared is not None and found != declared:
+            raise self.fault(
+                f"is cut short: it declares {declared:,} rows and holds {found:,}. Copy it again."
+            )
+
+
+def text_schema(names: Sequence[str]) -> pa.Schema:
+    """Return a schema in which every column is text."""
+    return pa.schema([(name, pa.string()) for name in names])
+
+
+def rows_per_chunk(n_columns: int) -> int:
+    """Return how many rows of this width to hold at once."""
+    return max(1_000, CELLS_PER_CHUNK // max(n_columns, 1))
+
+
+def cell_text(value: object) -> str | None:
+    """Return a typed value as text, with every digit that it has and no others.
+
+    >>> cell_text(7.0), cell_text(0.25), cell_text(None)
+    ('7', '0.25', None)
+    """
+    if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
+        return str(int(value))
+    return None if value is None else str(value)

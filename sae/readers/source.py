@@ -1,0 +1,272 @@
+"""A source: one or more files that together make one table."""
+
+import glob
+from bisect import bisect_left
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import accumulate
+from pathlib import Path
+from typing import Any
+
+import duckdb
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sae.errors import InputError, listed, suggestion
+from sae.readers.archives import unpacked
+from sae.readers.formats import data_files, explained_failure, open_part
+from sae.readers.limits import MAX_COLUMNS, MAX_FIELD_CHARACTERS
+from sae.readers.missing import USUAL_SPELLINGS, without_missing
+from sae.readers.names import find, folded, tidy_header
+from sae.readers.options import ReadOptions
+from sae.readers.part import Part, cell_text
+
+ROW = "_row"
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What reading a source found. Labels and counts are keyed by column.
+
+    `missing` counts each spelling or code that became null; "" stands for blank or system missing.
+    """
+
+    rows_by_file: dict[str, int]
+    detected: dict[str, Any] = field(default_factory=dict)
+    variable_labels: dict[str, str] = field(default_factory=dict)
+    value_labels: dict[str, dict[Any, str]] = field(default_factory=dict)
+    missing: dict[str, dict[str, int]] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def n_rows(self) -> int:
+        return sum(self.rows_by_file.values())
+
+    def place(self, row: int) -> str:
+        """Name the file that holds a `_row`, and the row within it, not counting the header."""
+        ends = [0, *accumulate(self.rows_by_file.values())]
+        index = bisect_left(ends, row) - 1
+        return f"{list(self.rows_by_file)[index]}, row {row - ends[index]:,}"
+
+
+class Source:
+    """The files of one table. Columns are matched by name, whatever their order and case."""
+
+    def __init__(self, files: list[Path], parts: list[Part], options: ReadOptions) -> None:
+        self.files = files
+        self._parts = parts
+        self._options = options
+        names: dict[str, str] = {}
+        for part in parts:
+            if len(part.schema) > MAX_COLUMNS:
+                raise part.fault(
+                    f"has {len(part.schema):,} columns, past the limit of {MAX_COLUMNS:,}."
+                )
+            for name in tidy_header(part.schema.names):
+                names.setdefault(folded(name), name)
+        names.pop(ROW, None)
+        self.columns = list(names.values())
+        for name in options.missing:
+            if find(name, self.columns) is None:
+                raise parts[0].fault(
+                    f"has no column {name!r}, which `missing` names. "
+                    + suggestion(name, self.columns)
+                )
+
+    def load(
+        self,
+        connection: duckdb.DuckDBPyConnection,
+        table: str,
+        columns: Sequence[str],
+        *,
+        max_rows: int | None = None,
+    ) -> Reading:
+        """Create `table`, an already quoted name, with `_row` and these columns.
+
+        With `max_rows`, reading stops at the end of the chunk that reaches it.
+        """
+        columns = list(columns) or self.columns[:1]
+        positions = {part: _positions(part, columns) for part in self._parts}
+        types = [
+            _common_type([part.schema.types[at[index]] for part, at in positions.items()])
+            for index in range(len(columns))
+        ]
+        schema = pa.schema([(ROW, pa.int64()), *zip(columns, types, strict=True)])
+        rows = dict.fromkeys((part.file.name for part in self._parts), 0)
+        _create(connection, table, schema, self._batches(schema, positions, rows, max_rows))
+        if not any(rows.values()):
+            raise self._parts[0].fault("has a header and no rows.")
+        return _reading(columns, positions, rows)
+
+    def _batches(
+        self,
+        schema: pa.Schema,
+        positions: dict[Part, list[int]],
+        rows: dict[str, int],
+        max_rows: int | None,
+    ) -> Iterator[pa.RecordBatch]:
+        n_read = 0
+        for part, wanted in positions.items():
+            part.missing.clear()
+            with explained_failure(part.file):
+                for chunk in part.chunks(wanted):
+                    size = len(chunk[0])
+                    arrays = [
+                        self._cleaned(values, column, part, position, rows[part.file.name])
+                        for values, column, position in zip(
+                            chunk, list(schema)[1:], wanted, strict=True
+                        )
+                    ]
+                    numbers = pa.array(np.arange(n_read + 1, n_read + size + 1))
+                    yield pa.record_batch([numbers, *arrays], schema=schema)
+                    n_read += size
+                    rows[part.file.name] += size
+                    if max_rows is not None and n_read >= max_rows:
+                        return
+
+    def _cleaned(
+        self, values: pa.Array, column: pa.Field, part: Part, position: int, n_before: int
+    ) -> pa.Array:
+        declared = find(column.name, self._options.missing)
+        codes = list(self._options.missing[declared]) if declared else []
+        if self._options.missing_text is not None:
+            codes += self._options.missing_text
+        elif part.is_typed_by_hand and pa.types.is_string(values.type):
+            codes += USUAL_SPELLINGS
+        values = values.cast(_plain(values.type))
+        if pa.types.is_string(values.type):
+            _check_lengths(values, column.name, part, n_before)
+        values = without_missing(values, codes, part.missing[position])
+        if pa.types.is_floating(values.type) and pa.types.is_string(column.type):
+            return pa.array([cell_text(value) for value in values.to_pylist()], pa.string())
+        return values.cast(column.type)
+
+
+def matching_files(pattern: Path) -> list[Path]:
+    """Return the files that a path, a folder or a glob stands for, in a fixed order."""
+    if pattern.is_file():
+        return [pattern]
+    if pattern.is_dir():
+        inside = [path.relative_to(pattern) for path in pattern.rglob("*") if path.is_file()]
+        names = sorted(str(p) for p in inside if not any(s[0] in "._" for s in p.parts))
+        if chosen := data_files(names):
+            return [pattern / name for name in chosen]
+        raise InputError(
+            f"{pattern}: is a folder of {listed(names) or 'nothing'}. "
+            f"Name the files to read with a pattern, such as {pattern.name}/*.csv."
+        )
+    # The folders that exist are taken as they are, brackets and all.
+    root = next(folder for folder in pattern.parents if folder.is_dir())
+    matches = glob.glob(str(pattern.relative_to(root)), root_dir=root, recursive=True)  # noqa: PTH207
+    if files := sorted(root / name for name in matches if (root / name).is_file()):
+        return files
+    beside = [path.name for path in root.iterdir()]
+    hint = suggestion(pattern.relative_to(root).parts[0], beside) if beside else ""
+    raise InputError(f"{pattern}: no such file. {hint}".strip())
+
+
+def open_source(pattern: Path, options: ReadOptions, *, scratch: Path) -> Source:
+    """Open the files that `pattern` matches. Archives are unpacked under `scratch`."""
+    files = matching_files(pattern)
+    parts = [
+        open_part(file, options)
+        for path in files
+        for file in unpacked(path, scratch, member=options.member, choose=data_files)
+    ]
+    return Source(files, parts, options)
+
+
+def _positions(part: Part, columns: Sequence[str]) -> list[int]:
+    names = tidy_header(part.schema.names)
+    by_name: dict[str, list[int]] = {}
+    for position, name in enumerate(names):
+        by_name.setdefault(folded(name), []).append(position)
+    for column in columns:
+        found = by_name.get(folded(column), [])
+        if not found:
+            raise part.fault(f"has no column {column!r}. {suggestion(column, names)}")
+        if len(found) > 1:
+            raise part.fault(f"has {len(found)} columns named {column!r}. Rename all but one.")
+    return [by_name[folded(column)][0] for column in columns]
+
+
+def _plain(kind: pa.DataType) -> pa.DataType:
+    if pa.types.is_dictionary(kind):
+        return _plain(kind.value_type)
+    if kind in (pa.large_string(), pa.string_view(), pa.null()):
+        return pa.string()
+    return pa.float32() if kind == pa.float16() else kind
+
+
+def _common_type(types: list[pa.DataType]) -> pa.DataType:
+    """Return a type that holds a column's values from every file without rounding any."""
+    kinds = {_plain(kind) for kind in types if kind != pa.null()}
+    if len(kinds) == 1:
+        return kinds.pop()
+    if kinds and all(pa.types.is_signed_integer(kind) for kind in kinds):
+        return pa.int64()
+    exact_as_double = {pa.int8(), pa.int16(), pa.int32(), pa.float32(), pa.float64()}
+    return pa.float64() if kinds and kinds <= exact_as_double else pa.string()
+
+
+def _check_lengths(values: pa.Array, column: str, part: Part, n_before: int) -> None:
+    if (pc.max(pc.binary_length(values)).as_py() or 0) <= MAX_FIELD_CHARACTERS:
+        return
+    index = pc.index(pc.greater(pc.utf8_length(values), MAX_FIELD_CHARACTERS), True).as_py()
+    if index >= 0:
+        raise part.fault(
+            f"column {column!r}, row {n_before + index + 1:,} is past the limit of "
+            f"{MAX_FIELD_CHARACTERS:,} characters in a value."
+        )
+
+
+def _create(
+    connection: duckdb.DuckDBPyConnection,
+    table: str,
+    schema: pa.Schema,
+    batches: Iterator[pa.RecordBatch],
+) -> None:
+    # DuckDB would wrap our errors in its own, so they are carried around it.
+    faults: list[BaseException] = []
+
+    def guarded() -> Iterator[pa.RecordBatch]:
+        try:
+            yield from batches
+        except BaseException as fault:
+            faults.append(fault)
+
+    # As a bare stream, DuckDB pulls one batch at a time; given the reader, it reads far ahead.
+    stream = pa.RecordBatchReader.from_batches(schema, guarded()).__arrow_c_stream__()
+    connection.register("_incoming", stream)
+    try:
+        connection.execute(f"create or replace table {table} as from _incoming")
+    finally:
+        connection.unregister("_incoming")
+    if faults:
+        connection.execute(f"drop table {table}")
+        raise faults[0]
+
+
+def _reading(columns: list[str], positions: dict[Part, list[int]], rows: dict[str, int]) -> Reading:
+    files = [
+        {"file": part.file.name, "n_rows": rows[part.file.name], **part.detected}
+        for part in positions
+    ]
+    reading = Reading(rows, {"files": files})
+    for part, wanted in positions.items():
+        reading.notes.extend(part.notes)
+        for column, position in zip(columns, wanted, strict=True):
+            if label := part.variable_labels.get(position):
+                reading.variable_labels.setdefault(column, label)
+            if counts := part.missing[position]:
+                reading.missing[column] = dict(Counter(reading.missing.get(column)) + counts)
+            for code, label in part.value_labels.get(position, {}).items():
+                first = reading.value_labels.setdefault(column, {}).setdefault(code, label)
+                if folded(first) != folded(label):
+                    reading.notes.append(
+                        f"In {part.file.name}, code {cell_text(code)} of {column!r} is labelled "
+                        f"{label!r}, and in an earlier file {first!r}."
+                    )
+    return reading
