@@ -122,7 +122,7 @@ class DelimitedPart(TextPart):
             except csv.Error as error:
                 raise self.fault(f"{_explained(error)} on line {line:,}.") from None
             if not "".join(row).strip():
-                self.detected["blank_rows"] = self.detected.get("blank_rows", 0) + 1
+                self.count_blank_row()
             elif len(row) < width or "".join(row[width:]).strip():
                 raise self.fault(
                     f"line {line:,} has {len(row)} fields, and the header has {width}. If the file "

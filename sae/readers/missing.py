@@ -12,15 +12,12 @@ USUAL_SPELLINGS = (
     *("NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "\\N", "#NULL!", "."),
     *(f".{letter}" for letter in string.ascii_lowercase),
 )
-BLANK = ""
 
 
 def without_missing(
     values: pa.Array, codes: Sequence[int | float | str], counts: Counter[str]
 ) -> pa.Array:
     """Return the values with blanks and `codes` as nulls, and text without its outer spaces."""
-    if values.null_count:
-        counts[BLANK] += values.null_count
     if pa.types.is_string(values.type):
         values = pc.utf8_trim_whitespace(values)
         is_missing = _is_missing_text(values, codes)
@@ -47,7 +44,7 @@ def nulled(values: pa.Array, is_missing: pa.Array, counts: Counter[str]) -> pa.A
 
 
 def _is_missing_text(values: pa.Array, codes: Sequence[int | float | str]) -> pa.Array:
-    texts = [BLANK, *(code for code in codes if isinstance(code, str))]
+    texts = ["", *(code for code in codes if isinstance(code, str))]
     is_missing = pc.is_in(values, pa.array(texts))
     if numbers := [code for code in codes if not isinstance(code, str)]:
         pattern = "|".join(_spellings(number) for number in numbers)

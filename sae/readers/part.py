@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -38,6 +38,7 @@ class Part(ABC):
         self.variable_labels: dict[int, str] = {}
         self.value_labels: dict[int, dict[Any, str]] = {}
         self.missing: dict[int, Counter[str]] = defaultdict(Counter)
+        self.n_null: Counter[int] = Counter()
         self.schema = self.open()
 
     @abstractmethod
@@ -53,16 +54,18 @@ class Part(ABC):
         return InputError(f"{self.file.name}: {problem}")
 
     def choose(self, key: str, wanted: str | None, known: Sequence[str]) -> str:
-        """Return the sheet, table or record that `key` names, or the only one that there is."""
-        if not known:
-            raise self.fault(f"holds no {key} with data.")
-        if wanted is None and len(known) > 1:
-            raise self.fault(f"holds more than one {key}: {listed(known)}. Set `{key}` to one.")
-        chosen = known[0] if wanted is None else find(wanted, known)
-        if chosen is None:
-            raise self.fault(f"has no {key} {wanted!r}. {suggestion(str(wanted), known)}")
+        """Choose a sheet, table or record, and note the choice."""
+        chosen = choose(self.file, key, wanted, known)
         self.detected[key] = chosen
         return chosen
+
+    def missing_counts(self, position: int) -> Counter[str]:
+        """Count a column's nulls by what stood in the file; "" is blank or system missing."""
+        counts = self.missing[position]
+        return counts + Counter({"": self.n_null[position] - counts.total()})
+
+    def count_blank_row(self) -> None:
+        self.detected["blank_rows"] = self.detected.get("blank_rows", 0) + 1
 
     def check_length(self, found: int, declared: int | None) -> None:
         """Refuse a file that holds fewer rows than its header declares."""
@@ -70,6 +73,20 @@ class Part(ABC):
             raise self.fault(
                 f"is cut short: it declares {declared:,} rows and holds {found:,}. Copy it again."
             )
+
+
+def choose(file: File, key: str, wanted: str | None, known: Sequence[str]) -> str:
+    """Return the sheet, table, record or layer that `key` names, or the only one there is."""
+    if not known:
+        raise InputError(f"{file.name}: holds no {key} with data.")
+    if wanted is None and len(known) > 1:
+        raise InputError(
+            f"{file.name}: holds more than one {key}: {listed(known)}. Set `{key}` to one."
+        )
+    chosen = known[0] if wanted is None else find(wanted, known)
+    if chosen is None:
+        raise InputError(f"{file.name}: has no {key} {wanted!r}. {suggestion(str(wanted), known)}")
+    return chosen
 
 
 def text_schema(names: Sequence[str]) -> pa.Schema:
@@ -91,3 +108,20 @@ def cell_text(value: object) -> str | None:
     if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
         return str(int(value))
     return None if value is None else str(value)
+
+
+def text_array(values: Iterable[object]) -> pa.Array:
+    """Return typed values as text that reads back as the same numbers.
+
+    A fourth decimal keeps 1.234 from being taken for a thousand and more.
+
+    >>> text_array([1.234, 2.5, 7.0, "1.234"]).to_pylist()
+    ['1.2340', '2.5', '7', '1.234']
+    """
+
+    def unmistakable(value: object) -> str | None:
+        text = cell_text(value)
+        is_mistakable = isinstance(value, float) and text and text[-4:-3] == "." and "e" not in text
+        return f"{text}0" if is_mistakable else text
+
+    return pa.array([unmistakable(value) for value in values], pa.string())

@@ -21,7 +21,7 @@ from sae.readers.limits import MAX_COLUMNS, MAX_FIELD_CHARACTERS
 from sae.readers.missing import USUAL_SPELLINGS, without_missing
 from sae.readers.names import find, folded, tidy_header
 from sae.readers.options import ReadOptions
-from sae.readers.part import Part, cell_text
+from sae.readers.part import Part, cell_text, text_array
 
 ROW = "_row"
 
@@ -110,6 +110,7 @@ class Source:
         n_read = 0
         for part, wanted in positions.items():
             part.missing.clear()
+            part.n_null.clear()
             with explained_failure(part.file):
                 for chunk in part.chunks(wanted):
                     size = len(chunk[0])
@@ -139,8 +140,9 @@ class Source:
         if pa.types.is_string(values.type):
             _check_lengths(values, column.name, part, n_before)
         values = without_missing(values, codes, part.missing[position])
+        part.n_null[position] += values.null_count
         if pa.types.is_floating(values.type) and pa.types.is_string(column.type):
-            return pa.array([cell_text(value) for value in values.to_pylist()], pa.string())
+            return text_array(values.to_pylist())
         return values.cast(column.type)
 
 
@@ -260,7 +262,7 @@ def _reading(columns: list[str], positions: dict[Part, list[int]], rows: dict[st
         for column, position in zip(columns, wanted, strict=True):
             if label := part.variable_labels.get(position):
                 reading.variable_labels.setdefault(column, label)
-            if counts := part.missing[position]:
+            if counts := part.missing_counts(position):
                 reading.missing[column] = dict(Counter(reading.missing.get(column)) + counts)
             for code, label in part.value_labels.get(position, {}).items():
                 first = reading.value_labels.setdefault(column, {}).setdefault(code, label)
