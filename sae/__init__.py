@@ -8,9 +8,11 @@ from sae.errors import SaeError, SaeWarning
 __version__ = "0.1.0"
 
 # Imported on first use, so that the command line starts at once.
-_HOMES: dict[str, str] = {}
+_HOMES: dict[str, str] = {
+    "direct": "sae.estimation.direct.api",
+}
 
-__all__ = ["SaeError", "SaeWarning"]
+__all__ = ["SaeError", "SaeWarning", "direct"]
 
 
 def __getattr__(name: str) -> Any:

@@ -1,10 +1,13 @@
 """What every estimator returns."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Literal
 
 import pandas as pd
+
+from sae.errors import SaeWarning
 
 
 @dataclass(frozen=True)
@@ -43,3 +46,10 @@ class Result:
     @property
     def parameters(self) -> pd.DataFrame:
         return self.tables["parameters"]
+
+    def announced(self) -> "Result":
+        """Raise each warning among the notes as a `SaeWarning`, at a public function's caller."""
+        for note in self.notes:
+            if note.severity == "warning":
+                warnings.warn(note.message, SaeWarning, stacklevel=3)
+        return self

@@ -1,0 +1,1 @@
+"""Design-based estimates, which use each domain's own sample and no model."""

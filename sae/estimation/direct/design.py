@@ -1,0 +1,129 @@
+"""Strata, PSUs and domains of a survey, and the variance of totals over them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from sae.errors import InputError, listed
+from sae.estimation.arrays import Bools, Floats, Ints
+from sae.estimation.direct.options import SinglePsu
+from sae.estimation.frames import combine_codes
+from sae.estimation.inputs import Survey
+from sae.estimation.targets import Geography
+
+
+@dataclass(frozen=True)
+class Domains:
+    """The sampled domains of one grouping, in sorted order."""
+
+    codes: Ints  # each unit's domain
+    labels: pd.DataFrame
+
+    @classmethod
+    def of(cls, units: pd.DataFrame, columns: tuple[str, ...]) -> "Domains":
+        parts = [pd.factorize(units[column], sort=True)[0] for column in columns]
+        codes = combine_codes([np.zeros(len(units), dtype=np.int64), *parts])
+        first = np.unique(codes, return_index=True)[1]
+        return cls(codes, units[list(columns)].iloc[first].reset_index(drop=True))
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def total(self, values: Floats) -> Floats:
+        return np.bincount(self.codes, values, len(self)).astype(np.float64)
+
+
+class Design:
+    """PSUs drawn with replacement within strata. Without PSUs, each unit is its own."""
+
+    def __init__(self, survey: Survey, rule: SinglePsu) -> None:
+        n = len(survey.welfare)
+        strata = np.zeros(n, dtype=np.int64) if survey.strata is None else survey.strata
+        if survey.psu is None:
+            # Numbered by content, so that the bootstrap does not depend on the order of rows.
+            others = [pd.factorize(column, sort=True)[0] for _, column in survey.units.items()]
+            keys = (*others, survey.size, survey.person_weight, survey.welfare)
+            self.psu: Ints = np.argsort(np.lexsort(keys))
+        else:
+            self.psu = pd.factorize(survey.psu, sort=True)[0]
+        self.rule = rule
+        self.stratum = np.zeros(self.psu.max() + 1, dtype=np.int64)  # of each PSU
+        self.stratum[self.psu] = pd.factorize(strata, sort=True)[0]
+        self.n_psus = np.bincount(self.stratum)  # of each stratum
+        self.is_single: Bools = self.n_psus == 1
+        positions = np.arange(len(self.stratum))
+        self._sum_strata = sparse.csr_array((np.ones(len(positions)), (self.stratum, positions)))
+        alone = 1.0 if rule == "adjust" else 0.0
+        self._factor = np.where(self.is_single, alone, self.n_psus / np.maximum(self.n_psus - 1, 1))
+        self._centring = np.where(self.is_single, 0.0, self._factor / self.n_psus)
+
+    def single_psu_strata(self, survey: Survey, geography: Geography) -> pd.DataFrame:
+        """List the strata with one PSU by the areas that they lie in, or refuse them."""
+        strata = self.stratum[self.psu]
+        rows = self.is_single[strata]
+        path = list(geography.path(geography.area))
+        units = survey.units.loc[rows, path].assign(stratum_number=strata[rows] + 1)
+        table = units.groupby(["stratum_number", *path]).size().reset_index(name="n_sample")
+        if self.rule == "fail" and len(table):
+            places = dict.fromkeys(table[path].agg("/".join, axis=1))
+            raise InputError(
+                f"{self.is_single.sum():,} strata have only one PSU, in {listed(places)}. "
+                'Merge each with a similar stratum, or set `single_psu` to "adjust".'
+            )
+        return table.assign(rule=self.rule).astype({"rule": "str"})
+
+    def totals(self, domains: Domains, values: Floats) -> sparse.csr_array:
+        """Return the (PSUs, domains) matrix of sums."""
+        shape = (len(self.stratum), len(domains))
+        return sparse.csr_array((values, (self.psu, domains.codes)), shape=shape)
+
+    def covariance(self, left: sparse.csr_array, right: sparse.csr_array) -> Floats:
+        """Return the covariance of each column's total in `left` with the same in `right`."""
+        found = self._factor[self.stratum] @ (left * right)
+        found -= self._centring @ ((self._sum_strata @ left) * (self._sum_strata @ right))
+        if self.rule == "adjust":  # a PSU that is alone deviates from the mean of all PSUs
+            alone = self.is_single[self.stratum].astype(np.float64)
+            mean_left, mean_right = left.mean(axis=0), right.mean(axis=0)
+            found -= mean_left * (alone @ right) + mean_right * (alone @ left)
+            found += alone.sum() * mean_left * mean_right
+        return found
+
+    def variance(self, totals: sparse.csr_array) -> Floats:
+        return np.maximum(self.covariance(totals, totals), 0.0)
+
+    def inflation(self, shares: sparse.csr_array) -> Floats:
+        """Under ``average``, scale each domain's variance up to all the strata that it meets."""
+        if self.rule != "average":
+            return np.ones(shares.shape[1])
+        meets = ((self._sum_strata @ shares) > 0).astype(np.float64)
+        return meets.sum(axis=0) / np.maximum(~self.is_single @ meets, 1)
+
+    def bias_factor(self, shares: sparse.csr_array) -> Floats:
+        """Return a domain mean's expected variance estimate over its true variance.
+
+        Residuals from the domain's own mean are too small: by (k - 1) / k for k equal PSUs in a
+        large stratum. `shares` holds each PSU's share of its domain; PSUs vary alike.
+        """
+        squares = shares * shares
+        truth = squares.sum(axis=0)
+        factor = self._factor[self.stratum]
+        expected = (factor @ squares) * (1 + truth) - 2 * factor @ (squares * shares)
+        share, square = self._sum_strata @ shares, self._sum_strata @ squares
+        expected -= self._centring @ (square - 2 * share * square)
+        expected -= truth * (self._centring @ (share * share))
+        return np.maximum(expected / truth, 0.0) * self.inflation(shares)
+
+    def resample(self, rng: np.random.Generator, replicates: int) -> np.ndarray:
+        """Return (replicates, PSUs) multipliers of the weights (Rao and Wu's n - 1 bootstrap)."""
+        multipliers = np.ones((replicates, len(self.stratum)), dtype=np.float32)
+        members = np.argsort(self.stratum, kind="stable")
+        starts = np.cumsum(self.n_psus) - self.n_psus
+        draws = np.repeat(np.arange(len(self.n_psus)), self.n_psus - 1)
+        alone = np.flatnonzero(self.is_single[self.stratum])
+        for row in multipliers:
+            drawn = members[starts[draws] + rng.integers(self.n_psus[draws])]
+            row[:] = np.bincount(drawn, minlength=len(row)) * self._factor[self.stratum]
+            row[alone] = 2 * rng.integers(2, size=len(alone)) if self.rule == "adjust" else 1
+        return multipliers

@@ -1,0 +1,132 @@
+"""Direct estimates of every indicator in every sampled domain, with their design variances."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+
+from sae.errors import listed
+from sae.estimation.arrays import Floats
+from sae.estimation.direct.design import Design, Domains
+from sae.estimation.direct.options import DirectOptions
+from sae.estimation.direct.usability import USABLE, variance_status
+from sae.estimation.direct.variances import linearise, linearised, outcomes, resampled
+from sae.estimation.indicators import Indicator
+from sae.estimation.inputs import Survey
+from sae.estimation.results import Note, Result
+from sae.estimation.streams import stream
+from sae.estimation.summaries import summarise
+from sae.estimation.targets import Grouping, Targets
+
+
+def estimate_direct(
+    survey: Survey, targets: Targets, options: DirectOptions, *, seed: int = 0
+) -> Result:
+    """Return the weighted estimates, and the tables ``design_effects`` and ``single_psu_strata``.
+
+    A variance that says nothing of the estimate's precision becomes a null ``mse``, with the
+    reason in ``design_effects``. ``population`` is the sum of the persons' weights.
+    """
+    design = Design(survey, options.single_psu)
+    single = design.single_psu_strata(survey, targets.geography)
+    is_ranked = any(not indicator.is_additive for indicator in targets.indicators)
+    multipliers = design.resample(stream(seed, "direct"), options.replicates * is_ranked)
+    table = pd.concat(
+        [
+            rows
+            for grouping in targets.groupings()
+            for rows in _estimate(survey, design, grouping, targets.indicators, multipliers, seed)
+        ],
+        ignore_index=True,
+    )
+    estimates = summarise(table, targets, has_negative_welfare=bool((survey.welfare < 0).any()))
+    labels = estimates[["level", *targets.keys, "indicator", "line", "n_sample"]]
+    effects = labels.join(table[["n_psu", "design_effect", "effective_n", "bias_factor", "status"]])
+    tables = {"design_effects": effects, "single_psu_strata": single}
+    return Result(estimates, tables, tuple(_notes(effects, single, targets)))
+
+
+def _estimate(
+    survey: Survey,
+    design: Design,
+    grouping: Grouping,
+    indicators: Sequence[Indicator],
+    multipliers: np.ndarray,
+    seed: int,
+) -> Iterator[pd.DataFrame]:
+    domains = Domains.of(survey.units, grouping.columns)
+    persons = domains.total(survey.person_weight)
+    shares = design.totals(domains, survey.person_weight / persons[domains.codes])
+    n_sample, n_psu = np.bincount(domains.codes), (shares > 0).sum(axis=0)
+    inflation, bias_factor = design.inflation(shares), design.bias_factor(shares)
+    found = {i: linearised(survey, design, domains, i) for i in indicators if i.is_additive}
+    ranked = [indicator for indicator in indicators if not indicator.is_additive]
+    for line in dict.fromkeys(indicator.line for indicator in ranked):
+        alike = [indicator for indicator in ranked if indicator.line == line]
+        results = resampled(survey, design, domains, alike, multipliers, seed)
+        found.update(zip(alike, results, strict=True))
+
+    for indicator in indicators:
+        estimate, variance, srs_variance = found[indicator]
+        rate = estimate if indicator.bounds == (0, 1) else None
+        if indicator.kind == "n_poor":
+            rate = estimate / persons
+        status = variance_status(estimate, variance, rate=rate, n_psu=n_psu)
+        mse = np.where(status == USABLE, variance * inflation, np.nan)
+        effect = mse / np.where(srs_variance > 0, srs_variance, np.nan)
+        is_mean = indicator.kind in ("mean", "fgt")
+        yield domains.labels.assign(
+            level=grouping.level,
+            indicator=indicator.name,
+            line=indicator.line_name,
+            estimate=estimate,
+            mse=mse,
+            n_sample=n_sample,
+            population=persons,
+            n_psu=n_psu,
+            design_effect=effect,
+            effective_n=n_sample / effect,
+            bias_factor=np.where((n_psu > 1) & is_mean, bias_factor, np.nan),
+            status=status,
+        )
+
+
+def _notes(effects: pd.DataFrame, single: pd.DataFrame, targets: Targets) -> Iterator[Note]:
+    area = targets.geography.area
+    path = list(targets.geography.path(area))
+    if len(single):
+        places = dict.fromkeys(map("/".join, single[path].to_numpy()))
+        yield Note(
+            "single_psu_strata",
+            f"{single['stratum_number'].nunique():,} strata have only one PSU, in "
+            f"{listed(places)}. The rule {single['rule'].iloc[0]!r} gives their variance; "
+            "no estimate is changed.",
+        )
+    unusable = effects[(effects["level"] == area) & (effects["status"] != USABLE)]
+    unusable = unusable[unusable[list(targets.by)].isna().all(axis=1)]
+    if places := dict.fromkeys(map("/".join, unusable[path].to_numpy())):
+        yield Note(
+            "unusable_variances",
+            f"{len(places):,} areas have a direct estimate without a usable variance, and so no "
+            f"MSE: {listed(places)}. The table of design effects gives the reasons.",
+            "info",
+        )
+
+
+def sampling_correlation(
+    survey: Survey, columns: tuple[str, ...], indicators: Sequence[Indicator], rule: DirectOptions
+) -> Floats:
+    """Return the correlation of additive indicators' sampling errors, pooled over domains.
+
+    A domain's own would be singular wherever it has no more PSUs than there are indicators.
+    """
+    design, domains = Design(survey, rule.single_psu), Domains.of(survey.units, columns)
+    n_psu = (design.totals(domains, survey.person_weight) > 0).sum(axis=0)
+    scores = [linearise(survey, domains, outcomes(survey, i))[1] for i in indicators]
+    totals = [design.totals(domains, score) for score in scores]
+    weights = n_psu * (n_psu - 1)  # brings each to one PSU's scale, times its degrees of freedom
+    pooled = np.array([[design.covariance(a, b) @ weights for a in totals] for b in totals])
+    scale = np.sqrt(np.diag(pooled))
+    correlation = pooled / np.maximum(np.outer(scale, scale), np.finfo(float).tiny)
+    np.fill_diagonal(correlation, 1.0)
+    return correlation

@@ -1,0 +1,115 @@
+"""Each domain's estimate and variance: linearised where it is a mean or total, else resampled."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from sae.estimation.arrays import Floats
+from sae.estimation.direct.design import Design, Domains
+from sae.estimation.indicators import Indicator
+from sae.estimation.inputs import Survey
+from sae.estimation.measures import Ranked, unit_values
+from sae.estimation.streams import stream
+
+_BLOCK = 2**17  # replicated weights held at a time
+
+
+class Estimated(NamedTuple):
+    estimate: Floats
+    variance: Floats
+    srs_variance: Floats  # under simple random sampling of as many units in the domain
+
+
+def line_values(survey: Survey, indicator: Indicator) -> Floats | float | None:
+    line = indicator.line
+    if line is None:
+        return None
+    return line.value if line.column is None else survey.units[line.column].to_numpy(np.float64)
+
+
+def outcomes(survey: Survey, indicator: Indicator) -> Floats:
+    """Return what each unit's persons add to an additive indicator."""
+    return unit_values(indicator, survey.welfare, line_values(survey, indicator))
+
+
+def linearise(survey: Survey, domains: Domains, values: Floats) -> tuple[Floats, Floats]:
+    """Return each domain's mean over persons, and the unit scores whose sum is its error."""
+    weights = survey.person_weight
+    persons = domains.total(weights)
+    means = domains.total(weights * values) / persons
+    return means, weights * (values - means[domains.codes]) / persons[domains.codes]
+
+
+def linearised(survey: Survey, design: Design, domains: Domains, indicator: Indicator) -> Estimated:
+    values = outcomes(survey, indicator)
+    if indicator.kind == "n_poor":
+        scores = survey.person_weight * values
+        estimate = domains.total(scores)
+    else:
+        estimate, scores = linearise(survey, domains, values)
+    weights = survey.person_weight / survey.size
+    n = domains.total(np.ones(len(weights)))
+    spread = domains.total(weights) * domains.total(scores**2 / weights)
+    spread -= domains.total(scores) ** 2
+    variance = design.variance(design.totals(domains, scores))
+    return Estimated(estimate, variance, np.maximum(spread, 0.0) / np.maximum(n - 1, 1))
+
+
+def resampled(
+    survey: Survey,
+    design: Design,
+    domains: Domains,
+    indicators: Sequence[Indicator],
+    multipliers: np.ndarray,
+    seed: int,
+) -> list[Estimated]:
+    """Bootstrap indicators that rank the units alike, as all do that share a line."""
+    line = line_values(survey, indicators[0])
+    values = survey.welfare if line is None else survey.welfare / line
+    weights = survey.person_weight
+    order = np.lexsort((survey.size, weights, design.psu, values, domains.codes))
+    members = np.split(order, np.cumsum(np.bincount(domains.codes))[:-1])
+    found = np.full((3, len(indicators), len(domains)), np.nan)
+
+    for domain, (rows, label) in enumerate(zip(members, domains.labels.to_numpy(), strict=True)):
+        psus, persons, sizes = design.psu[rows], weights[rows], survey.size[rows]
+        sample = Ranked(values[None, rows], persons[None])
+        found[0, :, domain] = [sample.measure(indicator)[0] for indicator in indicators]
+        if len(multipliers) < 2 or (psus == psus[0]).all():
+            continue
+        rng = stream(seed, "simple random sample", *label)
+        expected_draws = len(rows) * (persons / sizes) / (persons / sizes).sum()
+        step = max(1, _BLOCK // len(rows))
+        by_design, at_random = [], []
+        for start in range(0, len(multipliers), step):
+            block = multipliers[start : start + step][:, psus]
+            simple = rng.poisson(expected_draws, block.shape) * sizes
+            by_design.append(_replicate(values[rows], block * persons, indicators))
+            at_random.append(_replicate(values[rows], simple, indicators))
+        found[1:, :, domain] = _spread(np.hstack(by_design)), _spread(np.hstack(at_random))
+    return [Estimated(*found[:, position]) for position in range(len(indicators))]
+
+
+def _replicate(values: Floats, persons: Floats, indicators: Sequence[Indicator]) -> Floats:
+    """Return each indicator's value in every replicate that reaches the domain."""
+    persons = persons[persons.any(axis=1)]
+    ranked = Ranked(np.broadcast_to(values, persons.shape), persons)
+
+    def smoothed(share: float) -> Floats:
+        # A resampled quantile jumps between a few values, which overstates its variance by 10
+        # to 20% in small samples. Averaging it with two near neighbours takes that away.
+        reach = min(np.sqrt(share * (1 - share) / len(values)), share / 2, (1 - share) / 2)
+        return np.mean([ranked.quantile(share + step * reach) for step in (-1, 0, 1)], axis=0)
+
+    return np.array(
+        [smoothed(i.order) if i.kind == "quantile" else ranked.measure(i) for i in indicators]
+    )
+
+
+def _spread(draws: Floats) -> Floats:
+    """Return each row's variance over the replicates that define the indicator."""
+    is_defined = np.isfinite(draws)
+    n = is_defined.sum(axis=1)
+    mean = np.nansum(draws, axis=1) / np.maximum(n, 1)
+    return np.nansum((draws - mean[:, None]) ** 2, axis=1) / np.where(n > 1, n - 1, np.nan)
