@@ -125,7 +125,7 @@ class DelimitedPart(TextPart):
                 self.count_blank_row()
             elif len(row) < width or "".join(row[width:]).strip():
                 raise self.fault(
-                    f"line {line:,} has {len(row)} fields, and the header has {width}. If the file "
+                    f"line {line:,} has {len(row)} of the header's {width} fields. If the file "
                     f"is cut short, copy it again; if a value holds {self.delimiter!r}, put it in "
                     "quotes; otherwise set `delimiter` or `header_row`."
                 )

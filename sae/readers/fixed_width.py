@@ -108,11 +108,11 @@ class FixedWidthPart(TextPart):
 
     def _column(self, lines: pa.Array, position: int) -> pa.Array:
         item = self.items[position]
-        # CSPro fills a field with stars when its value is undefined or too long.
-        codes = [*item.missing, *(int(code) for code in item.missing if code.isdigit())]
+        codes: list[int | str] = [int(c) if c.isdigit() else c for c in item.missing]
         values = _cut(lines, item)
         if item.decimals:
             values = with_implied_decimals(values, item.decimals)
+        # CSPro fills a field with stars when its value is undefined or too long.
         return without_missing(values, [*codes, "*" * item.width], self.missing[position])
 
 

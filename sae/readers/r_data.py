@@ -5,7 +5,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import rdata
 
@@ -29,8 +28,12 @@ def _integer64(values: Any, attributes: Mapping[str, Any]) -> Any:
     return np.ma.masked_equal(np.asarray(values).view(np.int64), np.iinfo(np.int64).min)
 
 
+def _factor(codes: Any, attributes: Mapping[str, Any]) -> Any:
+    return np.array([None, *attributes["levels"]], dtype=object)[np.ma.filled(codes, 0)]
+
+
 _CONSTRUCTORS: dict[Any, Any] = {
-    **rdata.conversion.DEFAULT_CLASS_MAP,
+    "factor": _factor,
     "data.frame": lambda columns, attributes: _Frame(columns),
     "haven_labelled": _Labelled,
     "integer64": _integer64,
@@ -64,7 +67,7 @@ class RPart(Part):
         attributes = column.attributes
         if "label" in attributes:
             self.variable_labels[position] = str(attributes["label"][0])
-        if hasattr(labels := attributes.get("labels"), "coords"):
+        if hasattr(labels := attributes.get("labels", ()), "coords"):
             texts = labels.coords[labels.dims[0]].values.tolist()
             self.value_labels[position] = dict(zip(labels.values.tolist(), texts, strict=True))
         values = _plain_array(column.values)
@@ -78,8 +81,6 @@ class RPart(Part):
 
 
 def _plain_array(column: Any) -> pa.Array:
-    if isinstance(column, pd.Categorical):
-        return pa.array(column).dictionary_decode()
     if isinstance(column, np.ma.MaskedArray):
         return pa.array(column.data, mask=np.ma.getmaskarray(column))
     if isinstance(column, list | _Frame) or np.ndim(column) != 1:
