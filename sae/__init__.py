@@ -9,10 +9,28 @@ __version__ = "0.1.0"
 
 # Imported on first use, so that the command line starts at once.
 _HOMES: dict[str, str] = {
+    "census_eb": "sae.estimation.unit.api",
+    "eb": "sae.estimation.unit.api",
+    "ell": "sae.estimation.unit.api",
+    "hb": "sae.estimation.unit.api",
+    "eblup": "sae.estimation.unit.eblup",
     "direct": "sae.estimation.direct.api",
+    "fay_herriot": "sae.estimation.area.api",
+    "benchmark": "sae.estimation.benchmarking.api",
 }
 
-__all__ = ["SaeError", "SaeWarning", "direct"]
+__all__ = [
+    "SaeError",
+    "SaeWarning",
+    "benchmark",
+    "census_eb",
+    "direct",
+    "eb",
+    "eblup",
+    "ell",
+    "fay_herriot",
+    "hb",
+]
 
 
 def __getattr__(name: str) -> Any:

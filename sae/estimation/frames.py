@@ -283,8 +283,6 @@ def append_sample(
     count: str | None,
 ) -> tuple[pd.DataFrame, Ints]:
     """Add the survey's `rows` to a census of those not sampled, and return the link too."""
-    for name in (*columns, *names(count)):
-        Columns(census, "census").is_numeric(name)
     sampled = survey.iloc[rows][list(columns)].assign(**dict.fromkeys(names(count), 1.0))
     whole = pd.concat([census[list(sampled.columns)], sampled])
     return whole, np.concatenate([np.full(len(census), -1), rows])

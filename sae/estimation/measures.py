@@ -1,5 +1,6 @@
 """The exact value of each indicator on a weighted sample or population."""
 
+from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +12,12 @@ from sae.estimation.indicators import Indicator
 
 # Cumulated weights this close to a quantile's share equal it, whatever the weights' scale.
 _TIE = 1e-12
+
+
+def line_values(indicator: Indicator, columns: Mapping[str, Floats]) -> Floats | float | None:
+    """Return an indicator's poverty line: its amount, or its column among `columns`."""
+    line = indicator.line
+    return None if line is None else line.value if line.column is None else columns[line.column]
 
 
 def unit_values(indicator: Indicator, welfare: Floats, line: Floats | float | None) -> Floats:
@@ -112,8 +119,10 @@ class Ranked:
     def quantile(self, probability: float) -> Floats:
         share = probability * self._persons
         first = _count_below(self._cumulated, share * (1 - _TIE))
-        is_tie = self._cumulated[self._rows, first] <= share * (1 + _TIE)
-        second = np.minimum(first + is_tie, self.values.shape[1] - 1)
+        second = first
+        if (self._cumulated[self._rows, first] < share * (1 + _TIE)).any():
+            beyond = _count_below(self._cumulated, share * (1 + _TIE))
+            second = np.minimum(beyond, self.values.shape[1] - 1)
         return (self.values[self._rows, first] + self.values[self._rows, second]) / 2
 
     @cached_property

@@ -1,0 +1,202 @@
+"""Means and totals over persons, with their errors, in one pass over the census.
+
+Given the effects, a domain's true value has a mean and a variance that are sums over cells. So
+no unit error is drawn: the bootstrap's squared error is `(estimate - mean) ** 2 + variance`.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+from scipy.special import ndtri
+
+from sae.estimation.arrays import Floats, Ints
+from sae.estimation.execution import Execution
+from sae.estimation.inputs import COUNT, PLACE, Census, CensusPart
+from sae.estimation.streams import stream
+from sae.estimation.unit import cells as cell
+from sae.estimation.unit.expectations import Welfare
+from sae.estimation.unit.intervals import interval
+from sae.estimation.unit.jobs import CLASS, EffectSites, Figures, Job, Plan, Units
+from sae.estimation.unit.laws import Laws
+from sae.estimation.unit.tallies import Adder, number_combinations
+from sae.estimation.unit.threads import single_threaded_blas
+
+_BLOCK_VALUES = 2**20  # cells times replicates summarised at once
+_CHUNK_VALUES = 2**15  # evaluated at once: they stay in the cache
+_TALLIES = (cell.POPULATION, COUNT, cell.CLAMPED, cell.NOT_POSITIVE)
+
+
+@dataclass(frozen=True)
+class Totals:
+    """Sums over the persons of some domains, as (domains, indicators, 1 + 2 * replicates).
+
+    Along the last axis: the estimate; each replicate's expected error, or each draw's expected
+    value less the estimate's; and each one's variance given the effects.
+    """
+
+    ids: Ints
+    values: Floats
+
+
+@dataclass(frozen=True)
+class Additive:
+    figures: Figures
+    population: Floats
+    units: float
+    clamped: float
+    not_positive: float
+
+
+@dataclass(frozen=True)
+class _Outcome:
+    finished: list[Figures]
+    unfinished: list[Totals]  # of domains above the area
+    tallies: list[Totals]
+
+
+def predict_additive(
+    job: Job, census: Census, bins: cell.Bins, overlap: Totals | None, execution: Execution
+) -> Additive:
+    """Predict every domain. `overlap` is what sampled units change in the bootstrap's sums."""
+    finished: list[Figures] = []
+    unfinished: list[Totals] = []
+    tallies: list[Totals] = []
+    task = partial(_predict_part, job, bins, overlap)
+    for outcome in execution.map_census("Predicting", task, census.parts):
+        finished += outcome.finished
+        tallies += outcome.tallies
+        if outcome.unfinished:
+            unfinished = [added([*unfinished, *outcome.unfinished])]
+    tally = added(tallies)
+    population = tally.values[:, 0]
+    coarse = population[tally.ids.searchsorted(unfinished[0].ids)]
+    finished.append(_figures(job, unfinished[0], coarse, overlap))
+    # The nation's id is the first.
+    return Additive(Figures.joined(finished), population, *tally.values[0, 1:])
+
+
+def added(totals: Sequence[Totals]) -> Totals:
+    add = Adder(np.concatenate([each.ids for each in totals])[None])
+    return Totals(add.ids, add(np.concatenate([each.values for each in totals])))
+
+
+def _predict_part(job: Job, bins: cell.Bins, overlap: Totals | None, part: CensusPart) -> _Outcome:
+    outcome = _Outcome([], [], [])
+    with single_threaded_blas():
+        for cells in _blocks(job, cell.condense(job, bins, part)):
+            reported = job.domains.places.heads[job.domains.finest][cells[PLACE]]
+            atom, example = number_combinations([reported, cells[CLASS]])
+            add = Adder(job.domains.ids(reported[example], cells[CLASS][example]))
+            tally = add(np.column_stack([np.bincount(atom, cells[name]) for name in _TALLIES]))
+            values = add(_atom_totals(job, cells, atom))
+            is_whole = job.domains.is_within_area(add.ids)
+            whole = Totals(add.ids[is_whole], values[is_whole])
+            outcome.finished.append(_figures(job, whole, tally[is_whole, 0], overlap))
+            rest = Totals(add.ids[~is_whole], values[~is_whole])
+            outcome.unfinished[:] = [added([*outcome.unfinished, rest])]
+            outcome.tallies.append(Totals(add.ids, tally))
+    return outcome
+
+
+def _blocks(job: Job, cells: Units) -> Iterator[Units]:
+    """Cut the cells between areas."""
+    if not cells:
+        return
+    places = job.domains.places
+    starts = np.flatnonzero(np.diff(places.heads[places.area][cells[PLACE]], prepend=-1))
+    size = _BLOCK_VALUES // max(job.n_drawn, 1) + 1
+    for start, stop in pairwise([*starts[np.diff(starts // size, prepend=-1) > 0], None]):
+        yield {name: values[start:stop] for name, values in cells.items()}
+
+
+def _atom_totals(job: Job, cells: Units, atom: Ints) -> Floats:
+    """Return the totals of the finest domains, of which all others are made."""
+    n = job.n_drawn
+    totals = np.zeros((atom[-1] + 1, len(job.indicators), 1 + 2 * n))
+    for index in range(len(job.indicators)):
+        totals[:, index, 0] = np.bincount(atom, cells[cell.total_name(index)])
+    for index, plan in enumerate(job.plans if job.indicators else ()):
+        if plan.drawn is None or not (rows := cells[cell.PLAN] == index).any():
+            continue
+        own = _Cells(job, plan, {name: values[rows] for name, values in cells.items()}, atom[rows])
+        effects = own.sites.draw(plan.drawn, n, job.seed, job.name, "effects")
+        mean, variance = own.totals(plan.drawn, effects)
+        if plan.refits is None:
+            mean -= own.totals(plan.point)[0]
+        else:
+            mean = own.totals(plan.refits)[0] - mean
+        totals[own.atoms, :, 1 : 1 + n] += mean
+        totals[own.atoms, :, 1 + n :] += variance
+    return totals
+
+
+class _Cells:
+    """The cells of one plan, in order of atom."""
+
+    def __init__(self, job: Job, plan: Plan, cells: Units, atom: Ints) -> None:
+        self._indicators, self._cells = job.indicators, cells
+        self._x, self._z, self._scale = (
+            plan.x(cells),
+            plan.z(cells),
+            cell.variance_scale(plan, cells),
+        )
+        self._starts = np.flatnonzero(np.diff(atom, prepend=-1))
+        self.atoms = atom[self._starts]
+        self.sites = EffectSites(plan, job.domains.places, cells[PLACE])
+
+    def totals(self, laws: Laws, effects: Floats | None = None) -> tuple[Floats, Floats]:
+        """Return (atoms, indicators, laws) expected totals, and their variances given `effects`.
+
+        Without `effects`, they are integrated out and the variances left at zero.
+        """
+        cells, group, is_given = self._cells, self.sites.of_unit, effects is not None
+        effect_variance = None
+        if effects is None:
+            effects, effect_variance = laws.effect_moments(self.sites.groups)
+        means, variances = np.zeros((2, len(self._indicators), len(laws), len(self.atoms)))
+        is_shared = len(laws.transforms) == 1
+        step = max(1, _CHUNK_VALUES // len(group)) if is_shared else 1
+        for start in range(0, len(laws), step):
+            rows = np.arange(start, min(start + step, len(laws)))
+            fitted, unit = laws.units(rows, self._x, self._z)
+            unit = unit * self._scale
+            variance = unit + cells[cell.SPREAD]
+            if effect_variance is not None:
+                variance += effect_variance[rows].take(group, axis=1)
+            fitted += effects[rows].take(group, axis=1)
+            transform = laws.transforms[0 if is_shared else start]
+            welfare = Welfare(transform, laws.errors, fitted, np.sqrt(variance))
+            first, second = welfare.moments(self._indicators, cells, with_variance=is_given)
+            for total, values in zip(means, first, strict=True):
+                total[rows] = np.add.reduceat(values * cells[cell.PERSONS], self._starts, axis=1)
+            # What x'b explains within a cell is not random.
+            weights = cells[cell.SQUARES] * unit / variance
+            for total, values in zip(variances, second, strict=False):
+                total[rows] = np.add.reduceat(values * weights, self._starts, axis=1)
+        return means.transpose(2, 0, 1), variances.transpose(2, 0, 1)
+
+
+def _figures(job: Job, totals: Totals, population: Floats, overlap: Totals | None) -> Figures:
+    n, values = job.n_drawn, totals.values
+    if overlap is not None:
+        _, here, there = np.intersect1d(totals.ids, overlap.ids, True, return_indices=True)
+        values = values.copy()
+        values[here] -= overlap.values[there]
+    is_total = np.array([indicator.kind == "n_poor" for indicator in job.indicators], dtype=bool)
+    persons = np.where(is_total, 1.0, np.where(population > 0, population, np.nan)[:, None])
+    estimate = values[:, :, 0] / persons
+    if n == 0:
+        return Figures.of(totals.ids, estimate)
+    means = values[:, :, 1 : 1 + n] / persons[:, :, None]
+    variances = values[:, :, 1 + n :] / persons[:, :, None] ** 2
+    noise = np.maximum(variances.mean(axis=2), 0)
+    if job.is_bootstrap:
+        return Figures.of(totals.ids, estimate, (means**2).mean(axis=2) + noise)
+    means += estimate[:, :, None]
+    # Intervals are marginal, so every domain can share one set of normal scores.
+    scores = stream(job.seed, job.name, "scores").permutation(ndtri((np.arange(n) + 0.5) / n))
+    bounds = interval(means + np.sqrt(variances) * scores, job.interval)
+    return Figures.of(totals.ids, means.mean(axis=2), means.var(axis=2, ddof=1) + noise, *bounds)

@@ -1,0 +1,160 @@
+"""Predicts the indicators of every domain from a fitted model and a census."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from sae.errors import SettingsError
+from sae.estimation.arrays import Floats, Ints
+from sae.estimation.execution import Execution
+from sae.estimation.indicators import Indicator
+from sae.estimation.inputs import Census
+from sae.estimation.results import Note, Result
+from sae.estimation.summaries import summarise
+from sae.estimation.targets import Targets
+from sae.estimation.unit import notes
+from sae.estimation.unit.additive import Additive, predict_additive
+from sae.estimation.unit.cells import CONDENSED, EVERY_ROW, Bins
+from sae.estimation.unit.domains import Domains
+from sae.estimation.unit.jobs import Figures, Job
+from sae.estimation.unit.models import FittedModel
+from sae.estimation.unit.plans import Planner
+from sae.estimation.unit.simulated import Simulation, predict_simulated
+from sae.estimation.unit.threads import single_threaded_blas
+
+# Condensing ignores how the coefficients' errors act within a cell, which matters only when
+# there are few survey rows to a coefficient.
+_ALWAYS_EVERY_ROW = 5_000
+_EVERY_ROW_IF_THIN = 200_000
+_THIN_SURVEY = 50
+_NOTICEABLE_UNITS = 0.005
+_NEEDS_THE_RICHEST = ("gini", "qsr", "ge", "fuzzy_monetary")
+
+
+def predict(
+    fitted: FittedModel,
+    census: Census,
+    targets: Targets,
+    *,
+    seed: int = 0,
+    name: str = "main",
+    execution: Execution | None = None,
+) -> Result:
+    """Return the estimates with their errors, and the notes on the prediction alone."""
+    options, survey, execution = fitted.options, fitted.survey, execution or Execution()
+    if options.needs_linked_units and not census.is_linked:
+        raise SettingsError(
+            "EB keeps the sampled units' welfare, so it must find them in the census. Set `id` "
+            "for both, or `includes_survey = false` if the census omits them, or use census_eb."
+        )
+    domains = Domains(census, targets)
+    survey_domains = domains.of_survey(survey.units)
+    has_mean = all(fit.transform.has_mean for fit in fitted.fits.values())
+    wanted = [i for i in targets.indicators if has_mean or i.kind != "mean"]
+    in_census = survey_domains
+    if options.sample_in_census:
+        is_outside = domains.places.of_rows(survey.units, targets.geography.area) < 0
+        in_census = np.where(is_outside, -1, survey_domains)
+    planner = Planner(fitted, domains.places, wanted, in_census, seed, name, execution)
+    job = Job(
+        name=name,
+        seed=seed,
+        plans=planner.plans(),
+        domains=domains,
+        indicators=[indicator for indicator in wanted if indicator.is_additive],
+        categories=census.categories,
+        split=options.split,
+        precision=options.precision,
+        keeps_observed=census.is_linked and options.method in ("eb", "hb"),
+        interval=options.interval if options.method == "hb" else "normal",
+        counts_not_positive=any(i.kind in ("ge", "qsr") for i in wanted),
+    )
+    with single_threaded_blas():
+        additive = predict_additive(job, census, _bins(fitted, census), planner.overlap, execution)
+        found = [(job.indicators, additive.figures)]
+        if not has_mean and additive.clamped > _NOTICEABLE_UNITS:
+            wanted = [i for i in wanted if i.kind not in _NEEDS_THE_RICHEST]
+        if ranked := [indicator for indicator in wanted if not indicator.is_additive]:
+            simulation = Simulation.of(
+                replace(job, indicators=ranked),
+                units=additive.units,
+                welfare=survey.welfare,
+                simulations=options.simulations,
+                subsample=options.subsample,
+                surveys=planner.surveys,
+            )
+            found.append((ranked, predict_simulated(simulation, census, execution)))
+    values = _arrange(additive.figures.ids, targets.indicators, found)
+    table = _table(domains, additive, targets.indicators, values, survey_domains)
+    return Result(
+        summarise(table, targets, has_negative_welfare=bool(survey.welfare.min() < 0)),
+        notes=(*planner.notes, *_notes(fitted, job, targets, wanted, additive, values)),
+    )
+
+
+def _bins(fitted: FittedModel, census: Census) -> Bins:
+    is_thin = any(len(fit.y) < _THIN_SURVEY * fit.sample.x.shape[1] for fit in fitted.fits.values())
+    most = _EVERY_ROW_IF_THIN if is_thin else _ALWAYS_EVERY_ROW
+    return EVERY_ROW if census.n_rows <= most else CONDENSED
+
+
+def _arrange(
+    ids: Ints, indicators: Sequence[Indicator], found: Sequence[tuple[Sequence[Indicator], Figures]]
+) -> Floats:
+    values = np.full((len(ids), len(indicators), 4), np.nan)
+    for some, figures in found:
+        columns = np.array([indicators.index(indicator) for indicator in some], dtype=np.int64)
+        values[np.ix_(ids.searchsorted(figures.ids), columns)] = figures.values
+    return values
+
+
+def _table(
+    domains: Domains,
+    additive: Additive,
+    indicators: Sequence[Indicator],
+    values: Floats,
+    survey_domains: Ints,
+) -> pd.DataFrame:
+    ids, sampled = additive.figures.ids, np.sort(survey_domains, axis=None)
+    n_sample = sampled.searchsorted(ids, side="right") - sampled.searchsorted(ids)
+    domain, indicator = np.divmod(np.arange(len(ids) * len(indicators)), len(indicators))
+    return pd.DataFrame(
+        {
+            **{column: labels.take(domain) for column, labels in domains.labels(ids).items()},
+            "indicator": pd.array([i.name for i in indicators], dtype="str").take(indicator),
+            "line": pd.array([i.line_name for i in indicators], dtype="str").take(indicator),
+            **dict(
+                zip(("estimate", "mse", "lower", "upper"), values.reshape(-1, 4).T, strict=True)
+            ),
+            "n_sample": n_sample[domain],
+            "population": additive.population[domain],
+        }
+    )
+
+
+def _notes(
+    fitted: FittedModel,
+    job: Job,
+    targets: Targets,
+    wanted: Sequence[Indicator],
+    additive: Additive,
+    values: Floats,
+) -> Iterator[Note]:
+    options, has_ranked = fitted.options, len(job.indicators) < len(wanted)
+    if left_out := [i.name for i in targets.indicators if i not in wanted]:
+        yield notes.no_mean(left_out)
+    has_gaps = np.isnan(values[additive.population > 0, :, 0]).any(axis=0)
+    if names := [i.name for i in wanted if has_gaps[targets.indicators.index(i)]]:
+        yield notes.undefined(names)
+    if additive.clamped > _NOTICEABLE_UNITS:
+        yield notes.clamped(additive.clamped, additive.units)
+    if additive.not_positive > _NOTICEABLE_UNITS:
+        yield notes.not_positive(additive.not_positive, additive.units)
+    if options.method == "hb" and not job.keeps_observed:
+        yield notes.HB_UNLINKED
+    if has_ranked and options.subsample:
+        yield notes.SUBSAMPLED
+    if has_ranked and options.sample_in_census:
+        yield notes.OVERLAP_ADDITIVE_ONLY

@@ -1,0 +1,223 @@
+"""Indicators that need ranking, by simulating the census one place at a time."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from sae.estimation.arrays import Floats, Ints
+from sae.estimation.execution import Execution
+from sae.estimation.inputs import PLACE, Census, CensusPart
+from sae.estimation.streams import stream
+from sae.estimation.targets import NATIONAL
+from sae.estimation.unit.intervals import interval
+from sae.estimation.unit.jobs import SCALE, Figures, Job
+from sae.estimation.unit.laws import Laws
+from sae.estimation.unit.pooling import Grid, Ledger, Pool, View, view_of
+from sae.estimation.unit.populations import Home, Population, homes, select
+from sae.estimation.unit.threads import single_threaded_blas
+
+SMALL_CENSUS = 100_000  # units: up to here the nation is ranked whole, and needs no histogram
+_INNER_SIMULATIONS = {True: 8, False: 3}  # to a replicate, by whether the census is small
+_CHUNK_VALUES = 2**16  # to a domain: they stay in the cache
+_MOST_VALUES = 2**21
+_DRAWS_PER_SUBSAMPLE = 20
+
+
+@dataclass(frozen=True)
+class Run:
+    """A series of simulated censuses: some for each set of parameters."""
+
+    purpose: str
+    laws: Sequence[Laws]  # by plan
+    repeats: int = 1
+    surveys: Floats | None = None  # (laws, survey rows): the sampled units' bootstrap welfare
+
+    def __len__(self) -> int:
+        return len(self.laws[0]) * self.repeats
+
+
+@dataclass(frozen=True)
+class Simulation:
+    job: Job
+    runs: Sequence[Run]
+    grids: Mapping[View, Grid]
+    is_small: bool
+    subsample: int | None
+
+    @classmethod
+    def of(
+        cls,
+        job: Job,
+        *,
+        units: float,
+        welfare: Floats,
+        simulations: int,
+        subsample: int | None,
+        surveys: Floats | None,
+    ) -> "Simulation":
+        is_small = units <= SMALL_CENSUS
+        drawn = [plan.drawn for plan in job.plans if plan.drawn is not None]
+        refits = [plan.refits for plan in job.plans if plan.refits is not None]
+        runs = [Run("estimate", [plan.point for plan in job.plans], simulations)]
+        if refits:
+            inner = Run("inner", refits, _INNER_SIMULATIONS[is_small], surveys)
+            runs += [Run("effects", drawn, 1, surveys), inner]
+        elif drawn:
+            runs = [Run("effects", drawn)]
+        grids = {view: Grid.for_view(view, welfare) for view in map(view_of, job.indicators)}
+        return cls(job, runs, grids, is_small, subsample)
+
+    @property
+    def total(self) -> int:
+        return sum(map(len, self.runs))
+
+    @property
+    def home_level(self) -> str:
+        return NATIONAL if self.is_small else self.job.domains.places.area
+
+    def ledger(self) -> Ledger:
+        return Ledger(self.job.domains, self.job.indicators, self.grids, self.total)
+
+    def figures(self, measured: Mapping[int, Floats]) -> list[Figures]:
+        """Summarise each domain's (indicators, simulations) values."""
+        if not measured:
+            return []
+        ids, values = np.array(list(measured)), np.array(list(measured.values()))
+        draws, *bootstrap = np.split(
+            values, np.cumsum([len(r) for r in self.runs[:-1]]).astype(int), axis=2
+        )
+        estimate, variance = draws.mean(axis=2), draws.var(axis=2, ddof=1)
+        if bootstrap:
+            mse = _bootstrap_mse(*bootstrap) + variance / draws.shape[2]
+            return [Figures.of(ids, estimate, mse)]
+        if self.job.n_drawn:
+            return [Figures.of(ids, estimate, variance, *interval(draws, self.job.interval))]
+        return [Figures.of(ids, estimate)]
+
+
+def _bootstrap_mse(truths: Floats, inner: Floats) -> Floats:
+    """Return the MSE of the exact predictor, for which a few inner simulations stood in."""
+    inner = inner.reshape(*truths.shape, -1)
+    squared = ((inner.mean(axis=3) - truths) ** 2).mean(axis=2)
+    noise = inner.var(axis=3, ddof=1).mean(axis=2) / inner.shape[3]
+    # The noise is expected to be a quarter at most, but with few replicates it could be all.
+    return np.maximum(squared - noise, squared / 2)
+
+
+def predict_simulated(simulation: Simulation, census: Census, execution: Execution) -> Figures:
+    items = [list(census.parts)] if simulation.is_small else [[part] for part in census.parts]
+    finished: list[Figures] = []
+    ledger = simulation.ledger()
+    task = partial(_simulate_parts, simulation)
+    for figures, pools in execution.map_census("Simulating", task, items):
+        ledger.absorb(pools)
+        finished += figures + simulation.figures(ledger.close())
+    return Figures.joined(finished + simulation.figures(ledger.close(everything=True)))
+
+
+def _simulate_parts(
+    simulation: Simulation, parts: Sequence[CensusPart]
+) -> tuple[list[Figures], dict[tuple[str, int], Pool]]:
+    finished: list[Figures] = []
+    ledger = simulation.ledger()
+    with single_threaded_blas():
+        for home in homes(simulation.job, simulation.home_level, parts):
+            finished += simulation.figures(_simulate_home(simulation, home, ledger))
+            if not simulation.is_small:
+                ledger.count(home.head)
+                finished += simulation.figures(ledger.close())
+    return finished, ledger.open
+
+
+def _simulate_home(simulation: Simulation, home: Home, ledger: Ledger) -> dict[int, Floats]:
+    job, measured, done = simulation.job, {}, 0
+    for population, run, rows in _stretches(simulation, home):
+        domains = population.domains
+        for domain in domains:
+            if domain not in measured:
+                measured[domain] = np.empty((len(job.indicators), simulation.total))
+        classes = {} if simulation.is_small else population.classes
+        step = max(1, min(_CHUNK_VALUES * len(domains), _MOST_VALUES) // len(population.weights))
+        for welfare in _draw(simulation, home, population, run, rows, step):
+            at, done = slice(done, done + len(welfare)), done + len(welfare)
+            for view in simulation.grids:
+                values = welfare
+                if view is not None:
+                    values = welfare / (
+                        population.lines[view.column] if view.column else view.value
+                    )
+                for domain, members in domains.items():
+                    ranked = population.rank(values, members)
+                    for found, indicator in zip(measured[domain], job.indicators, strict=True):
+                        if view_of(indicator) == view:
+                            found[at] = ranked.measure(indicator)
+                for key, members in classes.items():
+                    weights = population.weights[members]
+                    ledger.add(home.head, (key, view), at, select(values, members), weights)
+    return measured
+
+
+def _stretches(simulation: Simulation, home: Home) -> Iterator[tuple[Population, Run, range]]:
+    """Yield the simulations in order, with the units that they draw."""
+    job = simulation.job
+    if not home.segments and not any(len(units[PLACE]) for units in home.observed):
+        return
+    if simulation.subsample is None:
+        population = Population(job, simulation.home_level, home.segments, home.observed)
+        yield from ((population, run, range(len(run))) for run in simulation.runs)
+        return
+    place = job.domains.places.key(simulation.home_level, home.head)
+    generator, run = stream(job.seed, job.name, "subsample", *place), simulation.runs[0]
+    for start in range(0, len(run), _DRAWS_PER_SUBSAMPLE):
+        segments = [each.subsample(job, simulation.subsample, generator) for each in home.segments]
+        rows = range(len(run))[start : start + _DRAWS_PER_SUBSAMPLE]
+        yield Population(job, simulation.home_level, segments, home.observed), run, rows
+
+
+def _draw(
+    simulation: Simulation, home: Home, population: Population, run: Run, rows: range, step: int
+) -> Iterator[Floats]:
+    """Yield (at most `step`, units) simulated welfare."""
+    job = simulation.job
+    place = job.domains.places.key(simulation.home_level, home.head)
+    generator = stream(job.seed, job.name, run.purpose, "errors", rows.start, *place)
+    effects = [
+        sites.draw(run.laws[segment.plan], len(run), job.seed, job.name, run.purpose)
+        for segment, sites in zip(population.segments, population.sites, strict=True)
+    ]
+    for start in range(0, len(rows), step):
+        simulations = np.array(rows[start : start + step])
+        sets = simulations // run.repeats
+        pieces = [
+            _welfare(
+                population, at, run.laws[segment.plan], sets, effects[at][simulations], generator
+            )
+            for at, segment in enumerate(population.segments)
+        ]
+        pieces += population.observed_welfare(sets, run.surveys)
+        yield pieces[0] if len(pieces) == 1 else np.concatenate(pieces, axis=1)
+
+
+def _welfare(
+    population: Population,
+    index: int,
+    laws: Laws,
+    sets: Ints,
+    effects: Floats,
+    generator: np.random.Generator,
+) -> Floats:
+    segment, repeats = population.segments[index], population.repeats[index]
+    mean, variance = laws.units(sets, segment.x, segment.z)
+    mean += (
+        effects if effects.shape[1] == 1 else effects.take(population.sites[index].of_unit, axis=1)
+    )
+    sd = np.sqrt(variance * segment.units.get(SCALE, 1.0))
+    if repeats is not None:
+        mean = np.repeat(mean, repeats, axis=1)
+        sd = sd if sd.shape[1] == 1 else np.repeat(sd, repeats, axis=1)
+    values = laws.errors.draw(generator, (len(mean), mean.shape[1]))
+    values *= sd
+    values += mean
+    return laws.welfare(sets, values)
