@@ -1,0 +1,1 @@
+"""Fay-Herriot models, which regress the areas' direct estimates on their covariates."""

@@ -1,0 +1,94 @@
+"""The tables and remarks that describe one fitted equation."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from sae.errors import listed
+from sae.estimation.area.equation import Equation
+from sae.estimation.area.fits import Fit
+from sae.estimation.area.inputs import place_names
+from sae.estimation.area.joining import Ties
+from sae.estimation.area.neighbours import morans_i
+from sae.estimation.area.response import UNSAMPLED
+from sae.estimation.area.structures import LARGEST_CORRELATION
+from sae.estimation.results import Note
+
+
+def describe(
+    equation: Equation, fit: Fit, rows: slice, columns: slice, labels: pd.DataFrame, ties: Ties
+) -> dict[str, pd.DataFrame]:
+    """Return the tables of an equation that has these `rows` and `columns` of the fit."""
+    to_terms, response = equation.to_terms, equation.response
+    covariance = to_terms @ fit.covariance[columns, columns] @ to_terms.T
+    synthetic = equation.regression.design @ fit.coefficients[columns]
+    residual = (response.values - synthetic) / np.sqrt(
+        fit.effect_variance[rows] + response.variance
+    )
+    parameters = {
+        **fit.parameters,
+        **response.parameters,
+        "log_likelihood": fit.log_likelihood,
+        "n_areas_fitted": float(response.is_used.sum()),
+    }
+    tables = {
+        "coefficients": pd.DataFrame(
+            {
+                "term": equation.terms,
+                "estimate": to_terms @ fit.coefficients[columns],
+                "se": np.sqrt(np.diag(covariance)),
+            }
+        ),
+        "parameters": pd.DataFrame({"name": list(parameters), "value": list(parameters.values())}),
+        "shrinkage": labels.assign(
+            direct=equation.direct.estimate,
+            direct_variance=equation.direct.variance,
+            status=response.status,
+            is_used=response.is_used,
+            model_variance=response.variance,
+            shrinkage=fit.shrinkage[rows],
+            synthetic=equation.scale.expectation(synthetic, fit.effect_variance[rows]),
+            residual=residual,
+        ),
+        **equation.tables,
+    }
+    if ties.neighbours is not None:
+        period = pd.Series([None] * len(labels)) if ties.period is None else ties.period
+        tests = []
+        for name, members in period.groupby(period.fillna("")).indices.items():
+            seen = members[response.is_used[members]]
+            links = ties.neighbours[ties.area[seen]][:, ties.area[seen]]
+            tests.append({"period": name or None, **morans_i(residual[seen], links)})
+        tables["morans_i"] = pd.DataFrame(tests).astype({"period": "str"})
+    return tables
+
+
+def remarks(equation: Equation, fit: Fit, labels: pd.DataFrame) -> Iterator[Note]:
+    response = equation.response
+    if len(unused := place_names(labels, (response.status != UNSAMPLED) & ~response.is_used)):
+        hint = "" if response.parameters else " Set `smooth_variances` to use their sample."
+        yield Note(
+            "direct_estimates_unused",
+            f"{len(unused):,} sampled areas have no usable direct estimate and variance, and are "
+            f"predicted as if unsampled: {listed(unused, most=50)}.{hint}",
+        )
+    if equation.unlearnable:
+        yield Note(
+            "terms_unseen",
+            f"the sample says nothing of {listed(equation.unlearnable)}, which only varies in "
+            "areas outside the fit. Their estimates ignore it.",
+        )
+    if not fit.effect_variance.any():
+        yield Note(
+            "zero_area_variance",
+            "the area variance is estimated as zero, so every estimate is synthetic and the MSEs "
+            'may be too small. With independent areas, `fit = "adjusted_reml"` keeps it positive.',
+        )
+    for name, value in fit.parameters.items():
+        if name.startswith("rho") and abs(value) >= LARGEST_CORRELATION:
+            yield Note(
+                "correlation_at_bound",
+                f"{name} is at its bound of {value:g}, and the MSEs take it as known. "
+                "A covariate for the trend may be missing.",
+            )

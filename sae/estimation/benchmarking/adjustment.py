@@ -1,0 +1,140 @@
+"""Benchmarks one indicator's rows, at every level, so that they still add up."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from sae.errors import SettingsError
+from sae.estimation.arrays import Floats, Ints
+from sae.estimation.benchmarking.options import BenchmarkOptions
+from sae.estimation.benchmarking.sharing import Groups, covariance_with_mean, share_gap
+
+Cut = tuple[str, ...]  # the key columns that a row fills
+
+
+class Rows:
+    """One indicator's estimates as means over persons, found by the keys that they fill."""
+
+    def __init__(self, table: pd.DataFrame, keys: list[str], *, is_total: bool) -> None:
+        self.labels = table[keys].reset_index(drop=True)
+        self.population = table["population"].to_numpy(np.float64)
+        self.unit = np.maximum(self.population, 1e-100) if is_total else np.ones(len(table))
+        self.estimate = table["estimate"].to_numpy(np.float64) / self.unit
+        self.mse = table["mse"].to_numpy(np.float64) / self.unit**2
+        filled = self.labels.notna().to_numpy() @ (1 << np.arange(len(keys)))
+        self.of: dict[Cut, Ints] = {
+            tuple(key for i, key in enumerate(keys) if code >> i & 1): np.flatnonzero(
+                filled == code
+            )
+            for code in np.unique(filled)
+        }
+        self._level = table["level"].to_numpy()
+
+    def whole(self, level: str) -> Cut:
+        """Return the cut of a level's rows that no `by` column divides."""
+        return min((cut for cut, rows in self.of.items() if self._level[rows[0]] == level), key=len)
+
+    def parents(self, rows: Ints, cut: Cut) -> Ints:
+        """Return the row of `cut` that contains each of `rows`."""
+        return self.of[cut][find(self.labels.iloc[rows], self.labels.iloc[self.of[cut]], cut)]
+
+
+def find(wanted: pd.DataFrame, among: pd.DataFrame, cut: Cut) -> Ints:
+    """Return where each wanted row's keys stand among the others, or -1."""
+    if not cut:
+        return np.full(len(wanted), len(among) - 1)
+    known, asked = (pd.MultiIndex.from_frame(frame[list(cut)]) for frame in (among, wanted))
+    return known.get_indexer(asked)
+
+
+@dataclass(frozen=True)
+class _Moves:
+    """How the rows of one cut moved, and what that adds to their error."""
+
+    rows: Ints
+    place: Ints  # the row of the benchmarked place that contains each
+    change: Floats
+    covariance: Floats  # of the row's error with the place's
+
+
+def adjust(
+    rows: Rows,
+    figure: Floats,
+    figure_variance: Floats,
+    area: str,
+    options: BenchmarkOptions,
+    bounds: tuple[float, float],
+) -> tuple[Floats, Floats]:
+    """Return all rows' estimates and MSEs. The figures are by row, and NaN where there is none."""
+    top, base, finest = rows.whole(options.level), rows.whole(area), max(rows.of, key=len)
+    values = np.nan_to_num(rows.estimate)  # undefined only where nobody lives
+
+    def move(members: Ints, gap: Floats, groups: Groups) -> Floats:
+        pulls = {"ratio": abs(values), "additive": np.ones(len(values)), "mse_weighted": rows.mse}
+        pull = np.where(np.isnan(rows.estimate), 0.0, pulls[options.method])[members]
+        if np.isnan(pull).any():
+            raise SettingsError('"mse_weighted" needs every MSE. Set `replicates` above 0.')
+        moved = share_gap(values[members], gap, pull, groups, bounds)
+        return np.where(gap == 0, 0.0, moved - values[members])
+
+    members = rows.of[base]
+    place = rows.parents(members, top)
+    groups = Groups.of(place, rows.population[members])
+    gap = np.nan_to_num(figure[place] - groups.mean(values[members]))
+    known_mse = np.where(groups.shares > 0, rows.mse[members], 0.0)
+    covariance = covariance_with_mean(known_mse, rows.mse[place], groups)
+    of_areas = of_cells = _Moves(members, place, move(members, gap, groups), covariance)
+    if finest != base:
+        cells = rows.of[finest]
+        within = np.searchsorted(members, rows.parents(cells, base))
+        change = move(cells, of_areas.change[within], Groups.of(within, rows.population[cells]))
+        of_cells = _Moves(cells, place[within], change, covariance[within])
+
+    estimate, mse = rows.estimate.copy(), rows.mse.copy()
+    place_gap = np.zeros(len(values))
+    place_gap[place] = gap
+    for cut, targets in rows.of.items():
+        moves = of_areas if set(cut) <= set(base) else of_cells
+        pieces = _pieces(rows, moves, cut)
+        change = np.bincount(pieces["row"], pieces["change"], len(values))[targets]
+        estimate[targets] += change
+        if options.independent:
+            mse[targets] += _added_by_others(rows, pieces, place_gap, figure_variance)[targets]
+        else:
+            mse[targets] += change**2
+        if set(cut) <= set(top):  # such a row is a mean of figures, and has their error
+            variance = np.where(np.isnan(figure), np.nan, figure_variance)[pieces["place"]]
+            own = np.bincount(pieces["row"], pieces["share"] ** 2 * variance, len(values))[targets]
+            mse[targets] = np.where(np.isnan(own), mse[targets], own)
+    return estimate, np.maximum(mse, 0.0)
+
+
+def _pieces(rows: Rows, moves: _Moves, cut: Cut) -> pd.DataFrame:
+    """Return what each benchmarked place contributes to each row of a cut."""
+    parent = rows.parents(moves.rows, cut)
+    share = Groups.of(parent, rows.population[moves.rows]).shares
+    parts = pd.DataFrame(
+        {
+            "row": parent,
+            "place": moves.place,
+            "share": share,
+            "change": share * moves.change,
+            "covariance": share * moves.covariance,
+        }
+    )
+    return parts.groupby(["row", "place"], as_index=False).sum(skipna=False)
+
+
+def _added_by_others(rows: Rows, pieces: pd.DataFrame, gap: Floats, variance: Floats) -> Floats:
+    """Return what independent figures add to the MSE: less than zero if they are precise.
+
+    A row's error e becomes e - a (E - f), where E is the error of its place, f that of the
+    figure, and a the row's change per unit of gap.
+    """
+    row, place = pieces["row"].to_numpy(), pieces["place"].to_numpy()
+    is_moved = gap[place] != 0
+    rate = pieces["change"].to_numpy() / np.where(is_moved, gap[place], np.inf)
+    covariance = np.minimum(pieces["covariance"], np.sqrt(rows.mse[row] * rows.mse[place]))
+    added = rate**2 * (rows.mse[place] + variance[place]) - 2 * rate * covariance
+    return np.bincount(row, np.where(is_moved, added, 0.0), len(gap)).astype(np.float64)
