@@ -145,7 +145,7 @@ def select_terms(
 
 
 def _check_finite(design: Floats, names: Sequence[str], response: Floats) -> None:
-    is_finite = [*np.isfinite(design[:, 1:]).all(axis=0), np.isfinite(response).all()]
+    is_finite = [np.isfinite(column).all() for column in (*design.T[1:], response)]
     labels = [*names, "the response"]
     if faulty := [label for label, ok in zip(labels, is_finite, strict=True) if not ok]:
         raise ModelError(f"Missing or infinite values in {listed(faulty)}. Fill or drop them.")
@@ -246,7 +246,7 @@ def _lasso(
 def _partial_out(product: Floats, n_held: int) -> tuple[Floats, Floats]:
     """Regress the later columns on the first; return the slopes and the residual covariance."""
     across = product[:n_held, n_held:]
-    slopes = np.linalg.lstsq(product[:n_held, :n_held], across, rcond=1e-12)[0]
+    slopes = np.linalg.lstsq(product[:n_held, :n_held], across, rcond=1e-12)[0].astype(np.float64)
     return slopes, (product[n_held:, n_held:] - across.T @ slopes) / product[0, 0]
 
 

@@ -17,6 +17,7 @@ STUDIES = {
     "spatio-temporal": simulate.linked(40, space=True, periods=4),
     "multivariate": simulate.multivariate(100),
     **{f"smoothed, {name}": simulate.smoothed(100, name) for name in ("none", "arcsine", "logit")},
+    "smoothed, arcsine, 20+ units": simulate.smoothed(100, "arcsine", smallest=20),
     "benchmarked to the survey": simulate.benchmarked(100, "ratio"),
     "benchmarked to others": simulate.benchmarked(100, "mse_weighted", figure_variance=0.02),
 }

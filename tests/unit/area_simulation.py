@@ -141,12 +141,13 @@ def multivariate(n_areas):
     return replicate
 
 
-def smoothed(n_areas, transform="none"):
-    """Binomial samples of 5 to 40 units, so that many rates are exactly zero."""
-    areas = country(n_areas).assign(n=np.random.default_rng(2).integers(5, 41, n_areas))
+def smoothed(n_areas, transform="none", smallest=5):
+    """Binomial samples of up to eight times the smallest, in which some rates are zero."""
+    sizes = np.random.default_rng(2).integers(smallest, 8 * smallest + 1, n_areas)
+    areas = country(n_areas).assign(n=sizes)
 
     def replicate(rng):
-        drawn = observe(areas, rng, "arcsine")
+        drawn = observe(areas, rng, "logit" if transform == "logit" else "arcsine")
         rate = rng.binomial(drawn.n, drawn.truth) / drawn.n
         drawn = drawn.assign(y=rate.where(drawn.is_sampled), v=rate * (1 - rate) / (drawn.n - 1))
         options = {"indicator": "fgt0", "n_sample": "n", "transform": transform, "replicates": 50}

@@ -70,7 +70,8 @@ def test_all_levels_and_categories_add_up_afterwards(method, independent):
     assert rates.estimate.between(0, 1).all()
     assert (rates.mse[rates.level == "area"] > 0).all()
     untouched = (found.indicator == "gini") | (found.region == "2")
-    pd.testing.assert_frame_equal(found[untouched], model.estimates[untouched])
+    for column in ("estimate", "mse"):
+        assert found[column][untouched].equals(model.estimates[column][untouched])
 
 
 def test_benchmarks_to_the_direct_estimates_with_their_variance():

@@ -122,7 +122,7 @@ class CorrelatedFit:
         log_determinant = 2 * np.log(np.linalg.cholesky(total).diagonal(axis1=1, axis2=2)).sum()
         precision = np.linalg.inv(total) * both_seen
         weighted = precision @ self._x
-        covariance = np.linalg.inv(_cross(weighted, self._x))
+        covariance = np.linalg.inv(_cross(weighted, self._x)).astype(np.float64)
         coefficients = covariance @ _cross(weighted, self._y)
         residuals = self._y - self._x @ coefficients
         scores = precision @ residuals

@@ -98,7 +98,7 @@ class _Run:
         self.term_names = [term.name for term in areas.terms]
         if not (is_finite := np.isfinite(self.design)).all():
             columns = [self.term_names[i - 1] for i in np.flatnonzero(~is_finite.all(axis=0))]
-            places = place_names(areas.labels, ~is_finite.all(axis=1))
+            places = place_names(areas.labels, np.flatnonzero(~is_finite.all(axis=1)))
             raise InputError(
                 f"The covariates {listed(columns)} have no value in {listed(places)}. "
                 "Fill them, or leave those covariates out."

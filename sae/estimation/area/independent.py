@@ -59,7 +59,7 @@ class IndependentFit:
     def _regress(self, var_area: float) -> tuple[Floats, Floats, Floats]:
         weights = 1 / (var_area + self._psi)
         weighted = self._x.T * weights
-        covariance = np.linalg.inv(weighted @ self._x)
+        covariance = np.linalg.inv(weighted @ self._x).astype(np.float64)
         return weights, covariance, self._y - self._x @ (covariance @ (weighted @ self._y))
 
     def _log_likelihood(self, var_area: float, *, is_restricted: bool) -> float:
@@ -101,7 +101,7 @@ class IndependentFit:
 
     def _moments_of_variance(self, weights: Floats) -> tuple[float, float]:
         """Return the asymptotic variance and bias of the estimated area variance."""
-        m, first, second = len(weights), weights.sum(), weights @ weights
+        m, first, second = len(weights), float(weights.sum()), float(weights @ weights)
         if self._method == "moments":
             return 2 * m / first**2, 2 * (m * second - first**2) / first**3
         bias = 2 / self._var_area if self._method.startswith("adjusted") else 0.0

@@ -29,7 +29,7 @@ def neighbour_matrix(
             f"Write them as the areas are, such as {listed(place_names(areas, slice(3)))}."
         )
     if weights is None:
-        return links_both_ways(*ends, len(areas))
+        return links_both_ways(ends[0], ends[1], len(areas))
     repeats = pd.MultiIndex.from_arrays(ends).duplicated()
     if (faulty := repeats | ~(np.isfinite(weights) & (weights >= 0))).any():
         raise InputError(

@@ -21,7 +21,7 @@ def smooth(
     admits variances of zero. NaN marks the rows that only receive a value.
     """
     known = ~np.isnan(variances)
-    if (n := np.count_nonzero(variances > 0)) < _FEWEST_AREAS:
+    if (n := int(np.count_nonzero(variances > 0))) < _FEWEST_AREAS:
         raise ModelError(
             f"smoothing needs {_FEWEST_AREAS} areas with a usable variance, and there are {n}. "
             "Estimate for larger areas."

@@ -97,12 +97,12 @@ def adjust(
     for cut, targets in rows.of.items():
         moves = of_areas if set(cut) <= set(base) else of_cells
         pieces = _pieces(rows, moves, cut)
-        change = np.bincount(pieces["row"], pieces["change"], len(values))[targets]
-        estimate[targets] += change
+        shift = np.bincount(pieces["row"], pieces["change"], len(values))[targets]
+        estimate[targets] += shift
         if options.independent:
             mse[targets] += _added_by_others(rows, pieces, place_gap, figure_variance)[targets]
         else:
-            mse[targets] += change**2
+            mse[targets] += shift**2
         if set(cut) <= set(top):  # such a row is a mean of figures, and has their error
             variance = np.where(np.isnan(figure), np.nan, figure_variance)[pieces["place"]]
             own = np.bincount(pieces["row"], pieces["share"] ** 2 * variance, len(values))[targets]

@@ -21,7 +21,7 @@ class Groups:
 
     def mean(self, values: Floats) -> Floats:
         """Return, for each member, its group's population-weighted mean."""
-        return np.bincount(self.codes, self.shares * values)[self.codes]
+        return np.bincount(self.codes, self.shares * values).astype(np.float64)[self.codes]
 
 
 def share_gap(

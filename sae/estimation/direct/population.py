@@ -48,7 +48,8 @@ def estimate_with_population(
     tables = []
     for grouping in targets.groupings():
         domains, cell_domains = _shared_domains(survey, cells, grouping.columns)
-        sample = _Sample(survey, design, domains, np.bincount(cell_domains, persons))
+        population = Domains(cell_domains, domains.labels).total(persons)
+        sample = _Sample(survey, design, domains, population)
         for indicator in targets.indicators:
             values, is_rate = outcomes(survey, indicator), indicator.kind != "mean"
             if method == "horvitz_thompson":
