@@ -1,0 +1,17 @@
+"""The stages, in order. Each reads the tables of earlier ones and writes its own.
+
+A stage is the function `run(job)` in the module of its name, imported when its turn comes.
+"""
+
+STAGES = (
+    "read",
+    "harmonise",
+    "audit_inputs",
+    "context",
+    "direct",
+    "select",
+    "fit",
+    "predict",
+    "results",
+    "release",
+)

@@ -1,0 +1,74 @@
+"""Builds the census means of every place, and the rows that the models see."""
+
+from sae.estimation.targets import Targets
+from sae.pipeline.covariates import Covariate, usable_context, write_catalogue
+from sae.pipeline.job import Job
+
+
+def run(job: Job) -> None:
+    covariates = write_catalogue(job)
+    _build_means(job, covariates)
+    _build_domains(job)
+    _build_model_inputs(job, usable_context(job, covariates))
+
+
+def _build_means(job: Job, covariates: list[Covariate]) -> None:
+    settings, geography = job.settings, job.settings.geography
+    by_level = {
+        level: [covariate for covariate in covariates if covariate.level == level]
+        for level in geography.levels
+    }
+    job.warehouse.run(
+        "context/population",
+        levels=geography.levels,
+        area_path=geography.area_path,
+        columns=(*settings.text_columns, *settings.numeric_columns),
+        appends_survey=settings.survey is not None and not settings.census.includes_survey,
+    )
+    means = [c for c in by_level[geography.area] if c.kind == "census_mean"]
+    job.warehouse.run("context/sums", means=means)
+    for level, found in by_level.items():
+        job.warehouse.run(
+            "context/level",
+            level=level,
+            path=geography.hierarchy.path(level),
+            means=[covariate for covariate in found if covariate.kind == "census_mean"],
+            auxiliaries=[covariate.name for covariate in found if covariate.kind == "auxiliary"],
+        )
+
+
+def _build_domains(job: Job) -> None:
+    geography = job.settings.geography
+    targets = Targets(geography.hierarchy, geography.reported, (), job.settings.indicators.by)
+    job.warehouse.run(
+        "context/domains",
+        levels=geography.levels,
+        by=targets.by,
+        keys=targets.keys,
+        groupings=targets.groupings(),
+    )
+
+
+def _build_model_inputs(job: Job, context: list[Covariate]) -> None:
+    settings, geography, warehouse = job.settings, job.settings.geography, job.warehouse
+    names = {
+        "levels": geography.levels,
+        "by": settings.indicators.by,
+        "columns": (*settings.text_columns, *settings.numeric_columns),
+        "context": context,
+        "paths": {c.level: geography.hierarchy.path(c.level) for c in context if c.level},
+    }
+    if settings.survey is not None:
+        warehouse.run("context/survey", **names)
+    if not settings.unit_models:
+        return
+    warehouse.run("context/place_context", **names)
+    has_exclusions = warehouse.value(
+        "select count(*) > 0 from audit.excluded_rows where source = 'census' or ?",
+        [not settings.census.includes_survey],
+    )
+    if has_exclusions:
+        warehouse.run("context/inflation", path=geography.down_to(*geography.reported), **names)
+    warehouse.run("context/census", has_exclusions=has_exclusions, **names)
+    if settings.links_units:
+        warehouse.run("context/links", includes_survey=settings.census.includes_survey)

@@ -1,0 +1,97 @@
+"""The DuckDB file in which every stage leaves its tables."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, Self
+
+import duckdb
+import pandas as pd
+
+from sae.pipeline.templates import Templates, identifier, literal, purpose_of
+
+FORMAT_VERSION = 1
+FILE_NAME = "warehouse.duckdb"
+SCHEMAS = ("meta", "raw", "harmonised", "audit", "context", "design", "model", "results")
+
+# Offices are often offline, and their SQL clients older than ours.
+_CONFIG = {"autoinstall_known_extensions": False, "storage_compatibility_version": "v1.0.0"}
+
+
+def connect(path: Path, *, read_only: bool = False) -> duckdb.DuckDBPyConnection:
+    connection = duckdb.connect(path, read_only=read_only, config=dict(_CONFIG))
+    connection.execute("set enable_progress_bar = false")
+    return connection
+
+
+class Warehouse:
+    """A run's open warehouse. It keeps the SQL that it runs, under the name of the stage."""
+
+    def __init__(self, path: Path, templates: Templates) -> None:
+        self.connection = connect(path)
+        self.templates = templates
+        self.stage = "start"
+        for schema in SCHEMAS:
+            self.connection.execute(f"create schema if not exists {schema}")
+        self.connection.execute(templates.render("meta/sql"))
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.connection.close()
+
+    def configure(self, **options: str | int) -> None:
+        for option, value in options.items():
+            self.connection.execute(f"set {option} = {literal(value)}")
+
+    def run(self, file: str, /, **names: Any) -> None:
+        """Run a file of `sql/`. Its opening comment becomes that of the table it creates."""
+        sql = self.templates.render(file, **names)
+        before = self.relations()
+        self.connection.execute(sql)
+        self.connection.execute("insert into meta.sql values (?, ?, ?)", [self.stage, file, sql])
+        for relation, kind in self.relations().items() - before.items():
+            self.connection.execute(f"comment on {kind} {relation} is {literal(purpose_of(sql))}")
+
+    def store(self, table: str, frame: pd.DataFrame) -> None:
+        """Append a data frame's rows to a table by column name, creating what is missing."""
+        self.connection.register("stored_frame", frame)
+        types = self.connection.sql("from stored_frame").types
+        # A column of nothing but None has no type of its own.
+        untyped = (frame.dtypes == "object") & frame.isna().all()
+        columns = {
+            identifier(name): "varchar" if untyped[name] or kind.id == "enum" else kind
+            for name, kind in zip(frame.columns, types, strict=True)
+        }
+        definitions = ", ".join(f"{name} {kind}" for name, kind in columns.items())
+        self.connection.execute(f"create table if not exists {table} ({definitions})")
+        for name in frame.columns.difference(self.columns(table), sort=False):
+            quoted = identifier(name)
+            self.connection.execute(f"alter table {table} add column {quoted} {columns[quoted]}")
+        self.connection.execute(f"insert into {table} by name from stored_frame")
+        self.connection.unregister("stored_frame")
+
+    def frame(self, query: str, parameters: Sequence[Any] = ()) -> pd.DataFrame:
+        return self.connection.execute(query, parameters).df()
+
+    def rows(self, query: str, parameters: Sequence[Any] = ()) -> list[tuple[Any, ...]]:
+        return self.connection.execute(query, parameters).fetchall()
+
+    def value(self, query: str, parameters: Sequence[Any] = ()) -> Any:
+        return self.rows(query, parameters)[0][0]
+
+    def columns(self, table: str) -> list[str]:
+        return self.connection.sql(f"from {table}").columns
+
+    def has(self, schema: str, table: str) -> bool:
+        return f"{identifier(schema)}.{identifier(table)}" in self.relations()
+
+    def relations(self) -> dict[str, str]:
+        """Return whether each quoted, qualified name is a `table` or a `view`."""
+        found = self.rows(
+            "select schema_name, table_name, 'table' from duckdb_tables() "
+            "where database_name = current_database() union all "
+            "select schema_name, view_name, 'view' from duckdb_views() "
+            "where database_name = current_database() and not internal"
+        )
+        return {f"{identifier(schema)}.{identifier(name)}": kind for schema, name, kind in found}

@@ -1,0 +1,22 @@
+-- Purpose: the census as unit-level models see it: usable rows, with their context covariates.
+-- Grain: one row per usable row of design.population.
+create view design.census as
+select
+    {{ (levels + columns) | identifiers("p") }},
+    {% for covariate in context %}
+        c.{{ covariate.name | identifier }},
+    {% endfor %}
+    p._size{{ " * i._factor" if has_exclusions }} as _size,
+    p._count,
+    p._place,
+    p._row
+from design.population as p
+{% if context %}
+    left join design.place_context as c on p._place = c._place
+{% endif %}
+{% if has_exclusions %}
+    inner join design.inflation as i on p._place = i._place and {{ by | same("p", "i") }}
+    anti join audit.excluded_rows as e
+        on e.source = if(p._row > 0, 'census', 'survey') and e.row = abs(p._row)
+{% endif %}
+where p._place is not null

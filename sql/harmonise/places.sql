@@ -1,0 +1,27 @@
+-- Purpose: the finest places, numbered in order of their codes.
+-- Grain: one row per place.
+create table harmonised.places as
+with counted as (
+    select distinct
+        {% for name in levels %}
+            {{ columns[name] }} as {{ name | identifier }},
+        {% endfor %}
+    from raw.census
+),
+
+found as (
+    from counted
+    {% if not includes_survey %}
+        union
+        select {{ levels | identifiers }}
+        from harmonised.survey as s
+        semi join counted as c on {{ area_path | same("s", "c") }}
+    {% endif %}
+)
+
+select
+    *,
+    (row_number() over (order by {{ levels | identifiers }}) - 1)::integer as _place
+from found
+where {% for name in area_path %}{{ name | identifier }} is not null and {% endfor %} true
+order by _place
