@@ -8,6 +8,7 @@ from sae.pipeline import model_inputs
 from sae.pipeline.covariates import unit_candidates, withheld
 from sae.pipeline.job import Job
 from sae.pipeline.methods import record
+from sae.pipeline.model_census import model_census
 
 
 def select(job: Job, name: str) -> None:
@@ -45,7 +46,7 @@ def fit(job: Job, name: str) -> None:
 def predict(job: Job, name: str) -> None:
     result = estimator.predict(
         _fitted(job, name),
-        model_inputs.census(job),
+        model_census(job),
         model_inputs.targets(job),
         seed=job.settings.seed,
         name=name,

@@ -1,20 +1,26 @@
 """The whole pipeline file, and the rules that tie its tables together."""
 
 from collections.abc import Iterable
-from typing import Self
+from typing import Any, Self
 
 from pydantic import Field, model_validator
 
 from sae.errors import suggestion
 from sae.estimation.direct.options import DirectOptions
 from sae.estimation.selection import SelectionOptions
+from sae.pipeline.settings.area_rules import check_area_rules, with_implied_indicators
 from sae.pipeline.settings.base import Expression, FilePath, Name, Section
+from sae.pipeline.settings.destinations import DeliverySettings, SdmxSettings
 from sae.pipeline.settings.models import ModelSettings, UnitModelSettings
 from sae.pipeline.settings.places import GeographySettings
+from sae.pipeline.settings.source_names import check_source_names
 from sae.pipeline.settings.sources import (
+    AuxiliarySettings,
     CensusSettings,
     ColumnSettings,
+    CrosswalkSettings,
     DirectSettings,
+    RecodeSettings,
     SurveySettings,
 )
 from sae.pipeline.settings.variables import CovariateSettings, IndicatorSettings
@@ -38,11 +44,17 @@ class Settings(Section):
     census: CensusSettings
     geography: GeographySettings
     columns: dict[Name, Expression | ColumnSettings] = Field(default_factory=dict)
+    recode: dict[Name, RecodeSettings] = Field(default_factory=dict)
+    crosswalk: tuple[CrosswalkSettings, ...] = ()
+    auxiliary: tuple[AuxiliarySettings, ...] = ()
+    sql: FilePath | None = None
     covariates: CovariateSettings = CovariateSettings()
     selection: SelectionOptions = SelectionOptions()
     variances: DirectOptions = DirectOptions()
     indicators: IndicatorSettings
     models: dict[Name, ModelSettings] = Field(default_factory=dict)
+    sdmx: SdmxSettings = SdmxSettings()
+    delivery: DeliverySettings | None = None
 
     @property
     def unit_models(self) -> dict[str, UnitModelSettings]:
@@ -76,7 +88,8 @@ class Settings(Section):
             for effect in model.effect_levels(geography.hierarchy)
             if effect.must_link
         ]
-        return geography.down_to(*geography.reported, *self.covariates.context, *effects)
+        context = [*self.covariates.context, *(a.level for a in self.auxiliary if self.unit_models)]
+        return geography.down_to(*geography.reported, *context, *effects)
 
     @property
     def used_levels(self) -> tuple[str, ...]:
@@ -91,6 +104,11 @@ class Settings(Section):
         has_ids = bool(self.survey and self.survey.id and self.census.id)
         is_wanted = any(model.method in ("eb", "hb") for model in self.unit_models.values())
         return is_wanted and (has_ids or not self.census.includes_survey)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _imply_indicators(cls, given: Any) -> Any:
+        return with_implied_indicators(given) if isinstance(given, dict) else given
 
     @model_validator(mode="after")
     def _has_one_source_of_welfare(self) -> Self:
@@ -128,6 +146,16 @@ class Settings(Section):
                     f"columns.{name} defines a column that nothing uses. List it as a level or "
                     f"a covariate, or remove it. {suggestion(name, known)}"
                 )
+        return self
+
+    @model_validator(mode="after")
+    def _sources_name_what_exists(self) -> Self:
+        check_source_names(self)
+        return self
+
+    @model_validator(mode="after")
+    def _indicators_and_models_can_be_estimated(self) -> Self:
+        check_area_rules(self)
         return self
 
     @model_validator(mode="after")

@@ -1,0 +1,1 @@
+"""An invented country, with files as a statistical office would hold them."""

@@ -1,0 +1,129 @@
+"""Writes the invented country as its office holds it: a Stata survey and a CSV census."""
+
+import json
+import shutil
+from datetime import datetime
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from sae.errors import OutputError
+from sae.estimation.streams import stream
+from sae.resources import shipped
+from sae.simulation.demo.households import EDUCATION, households, roster, two_stage_sample
+from sae.simulation.demo.landscape import municipalities
+
+PIPELINE_FILE = "pipeline.toml"
+_MARKER = "boundaries.geojson"
+_STATA_DATE = datetime(2025, 1, 1)  # fixed, so that the files are the same each time
+
+
+def write_demo(folder: Path) -> Path:
+    """Write the country's files, unless the folder has them, and return the pipeline file."""
+    pipeline = folder / PIPELINE_FILE
+    if pipeline.exists() and _is_demo(folder):
+        return pipeline
+    if folder.is_dir() and any(folder.iterdir()) and not _is_demo(folder):
+        raise OutputError(f"{folder} already holds other files. Name a new or an empty folder.")
+    rng = stream(0, "demo")
+    places = municipalities(8, 240, rng)
+    units = households(places, rng)
+    sample = two_stage_sample(units, 32, rng)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        write_boundaries(places, folder / _MARKER)
+        _write_census(units, places, folder / "census")
+        _write_survey(sample, roster(sample, rng), folder / "survey")
+        shutil.copytree(
+            shipped("pipelines") / "demo", folder, dirs_exist_ok=True, copy_function=shutil.copyfile
+        )
+    except OSError as error:
+        raise OutputError(f"Cannot write the demo into {folder}: {error.strerror}.") from None
+    return pipeline
+
+
+def _is_demo(folder: Path) -> bool:
+    marker = folder / _MARKER
+    return marker.is_file() and marker.read_bytes().startswith(b'{"name": "sae demo"')
+
+
+def write_boundaries(places: pd.DataFrame, path: Path) -> None:
+    features = [
+        {
+            "type": "Feature",
+            "properties": {
+                "ENT": place.state,
+                "MUN": place.municipality,
+                "NOM_ENT": place.state_name,
+                "NOM_MUN": place.name,
+            },
+            "geometry": shapely.geometry.mapping(place.geometry),
+        }
+        for place in places.itertuples()
+    ]
+    collection = {"name": "sae demo", "type": "FeatureCollection", "features": features}
+    path.write_text(json.dumps(collection), encoding="utf-8")
+
+
+def _write_census(units: pd.DataFrame, places: pd.DataFrame, folder: Path) -> None:
+    census = pd.DataFrame(
+        {
+            "ENT": units["state"].map("{:02d}".format),
+            "MUN": units["municipality"].map("{:03d}".format),
+            "AGEB": units["psu"].map("{:04d}".format),
+            "PERSONS": units["members"],
+            "UNDER_15": units["children"],
+            "HEAD_AGE": units["head_age"],
+            "HEAD_SEX": np.where(units["head_is_woman"], "woman", "man"),
+            "HEAD_EDU": np.array(EDUCATION)[units["education"]],
+            "ROOMS": units["rooms"],
+            "ELECTRIC": np.where(units["electricity"], "Y", "N"),
+            "INTERNET": np.where(units["internet"], "Y", "N"),
+        }
+    )
+    folder.mkdir(exist_ok=True)
+    for state, rows in census.groupby("ENT"):
+        rows.to_csv(folder / f"state_{state}.csv", index=False)
+
+
+def _write_survey(sample: pd.DataFrame, persons: pd.DataFrame, folder: Path) -> None:
+    folio = 100_001 + sample.index.to_numpy()
+    homes = pd.DataFrame(
+        {
+            "folio": folio,
+            "cve_mun": 1000 * sample["state"] + sample["municipality"],
+            "ageb": sample["psu"],
+            "stratum": sample["state"],
+            "upm": sample.groupby(["state", "municipality", "psu"]).ngroup() + 1,
+            "factor": sample["weight"].round(2),
+            "income": (sample["income"] * sample["members"]).round(),
+            "rooms": sample["rooms"],
+            "light": np.where(sample["electricity"], 1, 2),
+            "internet": np.where(sample["internet"], 1, 2),
+        }
+    )
+    members = pd.DataFrame(
+        {
+            "folio": folio[persons["household"]],
+            "person": persons["person"],
+            "age": persons["age"],
+            "sex": 1 + persons["is_woman"],
+            "schooling": 1 + persons["education"],
+        }
+    )
+    labels = {
+        "light": {1: "yes", 2: "no"},
+        "internet": {1: "yes", 2: "no"},
+        "sex": {1: "man", 2: "woman"},
+        "schooling": dict(enumerate(EDUCATION, start=1)),
+    }
+    folder.mkdir(exist_ok=True)
+    for name, table in (("households", homes), ("persons", members)):
+        table.to_stata(
+            folder / f"{name}.dta",
+            write_index=False,
+            time_stamp=_STATA_DATE,
+            value_labels={column: labels[column] for column in labels if column in table},
+        )
