@@ -13,10 +13,10 @@ from threadpoolctl import threadpool_limits
 from sae.estimation.execution import Execution, Progress, available_cores
 from sae.pipeline.comments import add_comments
 from sae.pipeline.job import Job, log
+from sae.pipeline.own_sql import run_added_steps, templates_for
 from sae.pipeline.published import MANIFEST, Run
 from sae.pipeline.settings.loading import load_settings
 from sae.pipeline.stages import STAGES
-from sae.pipeline.templates import Templates
 from sae.pipeline.warehouse import FILE_NAME, FORMAT_VERSION, Warehouse
 
 
@@ -37,7 +37,7 @@ def run(
     threads = threads or available_cores()
     execution = Execution(threads, progress) if progress else Execution(threads)
     seconds = {}
-    with Warehouse(folder / FILE_NAME, Templates()) as warehouse, threadpool_limits(1):
+    with Warehouse(folder / FILE_NAME, templates_for(settings)) as warehouse, threadpool_limits(1):
         warehouse.configure(threads=threads, temp_directory=str(scratch))
         if memory_limit:
             warehouse.configure(memory_limit=memory_limit)
@@ -47,6 +47,7 @@ def run(
             started = time.perf_counter()
             warehouse.stage = stage
             import_module(f"sae.pipeline.stages.{stage}").run(job)
+            run_added_steps(job, stage)
             seconds[stage] = time.perf_counter() - started
             log.info("%s: %.1f s", stage, seconds[stage])
         add_comments(warehouse, settings)

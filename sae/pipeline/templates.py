@@ -1,12 +1,15 @@
 """The SQL files, and the only ways in which users' names and values enter them."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import duckdb
 import jinja2
 
+from sae.errors import SettingsError
 from sae.readers import names as sql_names
 from sae.readers.names import identifier
 from sae.resources import shipped
@@ -40,7 +43,31 @@ def same(names: Iterable[str], left: str, right: str) -> str:
     return " and ".join(conditions) or "true"
 
 
-FILTERS = {"identifier": identifier, "identifiers": identifiers, "literal": literal, "same": same}
+def found_in(levels: Iterable[str], source: str, places: str) -> str:
+    """Write the join condition of a staged source and its table of places."""
+    return " and ".join(
+        f"{source}.{identifier(level)} is not distinct from {places}._found_{number}"
+        for number, level in enumerate(levels, start=1)
+    )
+
+
+def recoded(name: str, table: str, changes: Mapping[str, str] | None) -> str:
+    """Write a column with some of its codes replaced.
+
+    >>> print(recoded("sex", "s", {"1": "male"}))
+    case s."sex" when '1' then 'male' else s."sex" end
+    """
+    column = f"{table}.{identifier(name)}"
+    cases = "".join(
+        f"when {literal(old)} then {literal(new)} " for old, new in (changes or {}).items()
+    )
+    return f"case {column} {cases}else {column} end" if cases else column
+
+
+FILTERS = {
+    function.__name__: function
+    for function in (identifier, identifiers, literal, same, found_in, recoded)
+}
 
 
 class Templates:
@@ -58,6 +85,23 @@ class Templates:
 
     def render(self, file: str, /, **names: Any) -> str:
         return self._environment.get_template(f"{file}.sql").render(**names)
+
+    @contextmanager
+    def explained(self, file: str) -> Iterator[None]:
+        """Report the failure of a user's own file as theirs. That of a shipped one is a bug."""
+        try:
+            yield
+        except (duckdb.DatabaseError, jinja2.TemplateError, UnicodeDecodeError) as fault:
+            paths = (folder / f"{file}.sql" for folder in self.folders[:-1])
+            own = next(filter(Path.is_file, paths), None)
+            if own is None or isinstance(fault, duckdb.OperationalError):
+                raise
+            raise SettingsError(f"{own}: {first_line(fault)}") from None
+
+
+def first_line(fault: Exception | None) -> str:
+    """Return DuckDB's complaint as a sentence, without the query that it goes on to quote."""
+    return str(fault).partition("\n")[0].rpartition("Error: ")[2].rstrip(".!") + "."
 
 
 def purpose_of(sql: str) -> str:

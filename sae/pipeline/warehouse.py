@@ -11,7 +11,7 @@ from sae.pipeline.templates import Templates, identifier, literal, purpose_of
 
 FORMAT_VERSION = 1
 FILE_NAME = "warehouse.duckdb"
-SCHEMAS = ("meta", "raw", "harmonised", "audit", "context", "design", "model", "results")
+SCHEMAS = ("meta", "raw", "staged", "harmonised", "audit", "context", "design", "model", "results")
 
 # Offices are often offline, and their SQL clients older than ours.
 _CONFIG = {"autoinstall_known_extensions": False, "storage_compatibility_version": "v1.0.0"}
@@ -46,9 +46,10 @@ class Warehouse:
 
     def run(self, file: str, /, **names: Any) -> None:
         """Run a file of `sql/`. Its opening comment becomes that of the table it creates."""
-        sql = self.templates.render(file, **names)
         before = self.relations()
-        self.connection.execute(sql)
+        with self.templates.explained(file):
+            sql = self.templates.render(file, **names)
+            self.connection.execute(sql)
         self.connection.execute("insert into meta.sql values (?, ?, ?)", [self.stage, file, sql])
         for relation, kind in self.relations().items() - before.items():
             self.connection.execute(f"comment on {kind} {relation} is {literal(purpose_of(sql))}")

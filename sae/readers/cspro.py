@@ -5,8 +5,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from sae.readers.encodings import decoded
-
 
 @dataclass
 class Item:
@@ -30,9 +28,8 @@ class Dictionary:
     records: dict[str, tuple[str, list[Item]]]
 
 
-def parse_dictionary(data: bytes) -> Dictionary:
+def parse_dictionary(text: str) -> Dictionary:
     """Return a dictionary's records, each with the ids of its own level and those above."""
-    text = decoded(data, json.detect_encoding(data))
     return _from_json(json.loads(text)) if text.lstrip().startswith("{") else _from_ini(text)
 
 

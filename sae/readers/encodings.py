@@ -73,3 +73,9 @@ def decoded(data: bytes, encoding: str | None) -> str:
         return data.decode(encoding or "utf-8")
     except UnicodeDecodeError:
         return data.decode(code_page(data), errors="replace")
+
+
+def decoded_file(path: Path) -> str:
+    """Return all of a small text file, without its byte-order mark."""
+    encoding, _ = file_encoding(path)
+    return path.read_text(encoding=encoding, errors="replace").removeprefix("\ufeff")

@@ -8,6 +8,7 @@ import pyarrow.compute as pc
 
 from sae.errors import InputError, listed
 from sae.readers.cspro import Item, parse_dictionary
+from sae.readers.encodings import decoded_file
 from sae.readers.formats import explained_failure
 from sae.readers.missing import without_missing
 from sae.readers.part import File, text_schema
@@ -63,7 +64,7 @@ class FixedWidthPart(TextPart):
         if path is None:
             raise self.fault("is fixed-width, so it needs a `layout` or a `dictionary`.")
         with explained_failure(File(path, str(path))):
-            dictionary = parse_dictionary(path.read_bytes())
+            dictionary = parse_dictionary(decoded_file(path))
         if not dictionary.records:
             raise InputError(f"{path}: is not a CSPro dictionary: it describes no record.")
         by_type = {value: name for name, (value, _) in dictionary.records.items()}

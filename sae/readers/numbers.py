@@ -18,7 +18,7 @@ _SPACES = " \u00a0\u202f\u2009"
 _APOSTROPHES = "'\u2019"
 _MINUS = "\u2212"
 _INTEGERS = {"tinyint", "smallint", "integer", "bigint", "utinyint", "usmallint", "uinteger"}
-_FRACTIONS = {"float", "double", "decimal", "ubigint", "hugeint", "uhugeint"}
+FRACTIONS = {"float", "double", "decimal", "ubigint", "hugeint", "uhugeint"}
 _LAST_EXACT_WHOLE = {"float": 2**24, "double": 2**53}
 
 
@@ -80,8 +80,8 @@ class Casts:
         options: ReadOptions,
     ) -> None:
         self._connection = connection
-        self._table = table
-        self._reading = reading
+        self.table = table
+        self.reading = reading
         self._options = options
         self._forms: dict[str, Form] = {}
         relation = connection.sql(f"from {table}")
@@ -93,7 +93,7 @@ class Casts:
     def holds_numbers(self, column: str) -> bool:
         """Return whether a column is numbers, and loses nothing by being read as such."""
         if self.types[column] != "varchar":
-            return self.types[column] in {"boolean", *_INTEGERS, *_FRACTIONS}
+            return self.types[column] in {"boolean", *_INTEGERS, *FRACTIONS}
         return not self._forms_of(column) & (Form.TEXT | Form.DIGITS)
 
     def natural(self, column: str) -> str:
@@ -105,29 +105,42 @@ class Casts:
         return self.number(column) if self.holds_numbers(column) else identifier(column)
 
     def number(self, column: str) -> str:
-        """Return a column as integers if all its values are whole, and else as doubles."""
+        """Return a column as integers if all its values are whole, and else as doubles.
+
+        So `//` and `||` work the same on 7 and 7.0, in whichever format they were saved.
+        """
         name, kind = identifier(column), self.types[column]
-        if kind in {"boolean", *_INTEGERS}:
+        forms = self._forms_of(column) if kind == "varchar" else None
+        if kind in {"boolean", *_INTEGERS} or forms == Form.WHOLE:
             return f"{name}::bigint"
-        if kind in _FRACTIONS:
-            return self._whole_if_possible(name, exact=kind not in _LAST_EXACT_WHOLE)
+        double = self.double(column)
+        is_digits = forms is not None and not forms & ~(Form.WHOLE | Form.DIGITS)
+        is_exact = is_digits or kind in FRACTIONS - _LAST_EXACT_WHOLE.keys()
+        largest = 9e18 if is_exact else _LAST_EXACT_WHOLE["double"]
+        condition = f"{double} <> trunc({double}) or abs({double}) >= {largest}"
+        query = f"select 1 from {self.table} where {condition} limit 1"
+        if self._connection.execute(query).fetchall():
+            return double
+        return f"{name if is_exact else double}::bigint"
+
+    def double(self, column: str) -> str:
+        """Return a column as doubles, or name the first value that is not a number."""
+        name, kind = identifier(column), self.types[column]
+        if kind in {"boolean", *_INTEGERS, *FRACTIONS}:
+            return f"{name}::double"
         if kind != "varchar":
             raise InputError(f"{self._file}: column {column!r} is a {kind}, not a number.")
         forms = self._forms_of(column)
-        if forms == Form.WHOLE:
-            return f"{name}::bigint"
         if forms == Form.TRUTH:
-            return f"{name}::boolean::bigint"
-        if not forms & ~(Form.WHOLE | Form.DIGITS):
-            return self._whole_if_possible(name, exact=True)
-        return self._whole_if_possible(self._from_text(column), exact=False)
+            return f"{name}::boolean::double"
+        return self._from_text(column) if forms & ~(Form.WHOLE | Form.DIGITS) else f"{name}::double"
 
     def code(self, column: str) -> str:
         """Return a column as text: as it was typed, or with every digit of a stored number."""
         name, kind = identifier(column), self.types[column]
         if kind == "varchar":
             return name
-        return code_of(name) if kind in _FRACTIONS else f"{name}::varchar"
+        return code_of(name) if kind in FRACTIONS else f"{name}::varchar"
 
     def lost_digits(self, column: str) -> str | None:
         """Return a remark if a column of ids or codes was rounded before it reached us."""
@@ -154,12 +167,12 @@ class Casts:
 
     @cached_property
     def _file(self) -> str:
-        return next(iter(self._reading.rows_by_file))
+        return next(iter(self.reading.rows_by_file))
 
     def _forms_of(self, column: str) -> Form:
         if column not in self._forms:
             name = identifier(column)
-            query = f"select bit_or({_form_of(name)}) from {self._table} where {name} is not null"
+            query = f"select bit_or({_form_of(name)}) from {self.table} where {name} is not null"
             self._forms[column] = Form(self._connection.execute(query).fetchall()[0][0] or 0)
         return self._forms[column]
 
@@ -201,7 +214,7 @@ class Casts:
                 others |= self._forms_of(other)
         if len(proved := _proved_marks(others)) == 1:
             return proved[0]
-        files = self._reading.detected.get("files", [])
+        files = self.reading.detected.get("files", [])
         if Form.COMMA_OR_GROUPED not in forms and all(f.get("delimiter") == "," for f in files):
             return "."
         found = self._first(column, f"{_form_of(identifier(column))} & {_AMBIGUOUS.value} > 0")
@@ -210,22 +223,14 @@ class Casts:
             'says which. Set `decimal` to "." or ",".'
         )
 
-    def _whole_if_possible(self, number: str, *, exact: bool) -> str:
-        """Make 7.0 an integer, so that `//` and `||` work the same on it in every format."""
-        as_double = number if number.endswith("::double") else f"{number}::double"
-        largest = 9e18 if exact else _LAST_EXACT_WHOLE["double"]
-        condition = f"{as_double} <> trunc({as_double}) or abs({as_double}) >= {largest}"
-        query = f"select 1 from {self._table} where {condition} limit 1"
-        return as_double if self._connection.execute(query).fetchall() else f"{number}::bigint"
-
     def _first(self, column: str, condition: str) -> str | None:
         """Name the first value for which a condition holds, and its place."""
         name = identifier(column)
         row, value = self._connection.execute(
-            f"select min({ROW}), arg_min({name}, {ROW})::varchar from {self._table} "
+            f"select min({ROW}), arg_min({name}, {ROW})::varchar from {self.table} "
             f"where {name} is not null and ({condition})"
         ).fetchall()[0]
-        return row and f"{self._reading.place(row)}, column {column!r}: {value[:40]!r}"
+        return row and f"{self.reading.place(row)}, column {column!r}: {value[:40]!r}"
 
 
 def code_of(number: str) -> str:

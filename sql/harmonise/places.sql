@@ -2,16 +2,13 @@
 -- Grain: one row per place.
 create table harmonised.places as
 with counted as (
-    select distinct
-        {% for name in levels %}
-            {{ columns[name] }} as {{ name | identifier }},
-        {% endfor %}
-    from raw.census
+    select distinct {{ levels | identifiers }}
+    from staged.census_places
 ),
 
 found as (
     from counted
-    {% if not includes_survey %}
+    {% if appends_survey %}
         union
         select {{ levels | identifiers }}
         from harmonised.survey as s

@@ -1,16 +1,57 @@
 """The tables that name input files and say what their columns mean."""
 
-from pydantic import ConfigDict
+from typing import Annotated, Any, Literal, Self
 
-from sae.pipeline.settings.base import Expression, FilePath, Section
+from pydantic import BeforeValidator, ConfigDict, Field, model_validator
+
+from sae.pipeline.settings.base import Expression, FilePath, Name, Section
 from sae.readers.options import ReadOptions
+
+Side = Literal["survey", "census"]
+
+
+def _each_as_itself(value: Any) -> Any:
+    return {str(name): name for name in value} if isinstance(value, list) else value
+
+
+def _as_code(value: Any) -> Any:
+    return str(value).lower() if isinstance(value, int | float) else value
+
+
+# A list of names is short for a table in which each name is its own expression.
+Columns = Annotated[dict[Name, Expression], BeforeValidator(_each_as_itself)]
+Code = Annotated[Name, BeforeValidator(_as_code)]
 
 
 class SourceSettings(ReadOptions):
     path: FilePath
+    dictionary: FilePath | None = None
 
 
-class SurveySettings(SourceSettings):
+class FileSettings(SourceSettings):
+    """A further file of the survey or the census, for its `sql` to join."""
+
+    key: tuple[Name, ...] = ()
+
+
+class SideSettings(SourceSettings):
+    """The survey's or the census's main file, which has one row per unit."""
+
+    files: dict[Name, FileSettings] = Field(default_factory=dict)
+    sql: FilePath | None = None
+    allow_fewer_rows: bool = False
+
+    @model_validator(mode="after")
+    def _files_are_joined(self) -> Self:
+        if self.sql is None and (self.files or self.allow_fewer_rows):
+            raise ValueError("Set `sql` to the file with the query that joins or filters the rows.")
+        names = ["survey", "census", "direct", *(name.lower() for name in self.files)]
+        if len(set(names)) < len(names):
+            raise ValueError("Give each of `files` a name of its own, other than survey or census.")
+        return self
+
+
+class SurveySettings(SideSettings):
     welfare: Expression
     weight: Expression | None = None
     size: Expression | None = None
@@ -19,20 +60,36 @@ class SurveySettings(SourceSettings):
     psu: Expression | None = None
 
 
-class CensusSettings(SourceSettings):
+class CensusSettings(SideSettings):
     size: Expression | None = None
     count: Expression | None = None
     id: Expression | None = None
     includes_survey: bool = True
 
 
-class DirectSettings(SourceSettings):
+class DirectSettings(SideSettings):
     """Published direct estimates, one row per area, in place of a survey."""
 
     indicator: str
     estimate: Expression
     variance: Expression
     n_sample: Expression | None = None
+
+
+class AuxiliarySettings(SourceSettings):
+    """Figures from elsewhere, one row per place, which become context covariates."""
+
+    level: Name
+    codes: Columns = Field(default_factory=dict)
+    columns: Columns = Field(min_length=1)
+
+
+class CrosswalkSettings(SourceSettings):
+    """A table that moves one source's places to other boundaries."""
+
+    source: Side = "survey"
+    old: Columns = Field(min_length=1)
+    new: Columns = Field(min_length=1)
 
 
 class ColumnSettings(Section):
@@ -42,9 +99,19 @@ class ColumnSettings(Section):
     census: Expression | None = None
 
 
+class RecodeSettings(Section):
+    """Each source's new code for some of a column's codes or labels."""
+
+    survey: dict[Name, Code] = Field(default_factory=dict)
+    census: dict[Name, Code] = Field(default_factory=dict)
+
+
 class BoundarySettings(Section):
     """A file of boundaries. Every other key is a level, and names the attribute with its code."""
 
     model_config = ConfigDict(extra="allow")
+    __pydantic_extra__: dict[str, Name] = Field(init=False)
 
     path: FilePath
+    layer: Name | None = None
+    crs: Name | None = None

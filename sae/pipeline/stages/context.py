@@ -2,6 +2,7 @@
 
 from sae.estimation.targets import Targets
 from sae.pipeline.covariates import Covariate, usable_context, write_catalogue
+from sae.pipeline.harmonising.row_counts import reconcile_rows
 from sae.pipeline.job import Job
 
 
@@ -10,6 +11,7 @@ def run(job: Job) -> None:
     _build_means(job, covariates)
     _build_domains(job)
     _build_model_inputs(job, usable_context(job, covariates))
+    reconcile_rows(job)
 
 
 def _build_means(job: Job, covariates: list[Covariate]) -> None:

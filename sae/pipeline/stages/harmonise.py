@@ -1,48 +1,41 @@
 """Gives the survey and the census the same names, types and codes."""
 
+from sae.pipeline.harmonising.alignment import align_categories, align_places
+from sae.pipeline.harmonising.attachments import attach_auxiliaries, attach_boundaries
+from sae.pipeline.harmonising.inputs import census_input, sample_input
+from sae.pipeline.harmonising.staging import Staged
 from sae.pipeline.job import Job
-from sae.pipeline.templates import identifier
 
 
 def run(job: Job) -> None:
-    settings, warehouse = job.settings, job.warehouse
-    assert settings.survey is not None
-    survey, census = settings.survey, settings.census
+    settings, geography, warehouse = job.settings, job.settings.geography, job.warehouse
+    warehouse.run("harmonise/changed_codes")
+    warehouse.run("harmonise/decimal_marks")
+    sample, census = Staged(job, sample_input(settings)), Staged(job, census_input(settings))
+    changes = align_categories(job, census, sample)
+    places = align_places(job, census, sample)
+    attach_auxiliaries(job, places)
+    attach_boundaries(job, places)
 
-    def columns(side: str, numbers: dict[str, str], codes: dict[str, str]) -> dict[str, str]:
-        def spelt(name: str) -> str:
-            given = settings.columns.get(name, name)
-            return given if isinstance(given, str) else getattr(given, side) or name
+    def build(staged: Staged) -> None:
+        name = staged.table.name
+        with staged.explained():
+            warehouse.run(
+                f"harmonise/{name}",
+                levels=[level for level in geography.levels if level in staged.codes],
+                columns=[c for c in staged.table.expressions if c not in geography.levels],
+                changes=changes[name],
+                links_units=settings.links_units,
+            )
 
-        known = warehouse.columns(f"raw.{side}")
-        texts = (*settings.geography.levels, *settings.text_columns)
-        groups = {
-            "varchar": {name: spelt(name) for name in texts} | codes,
-            "double": {name: spelt(name) for name in settings.numeric_columns} | numbers,
-        }
-        return {
-            name: f"({identifier(text) if text in known else text})::{kind}"
-            for kind, group in groups.items()
-            for name, text in group.items()
-        }
-
-    surveyed = columns(
-        "survey",
-        {"_welfare": survey.welfare, "_weight": survey.weight or "1", "_size": survey.size or "1"},
-        {
-            "_id": survey.id or "null",
-            "_strata": survey.strata or "null",
-            "_psu": survey.psu or "null",
-        },
-    )
-    counted = columns(
-        "census",
-        {"_size": census.size or "1", "_count": census.count or "1"},
-        {"_id": census.id or "null"},
-    )
-    names = {"levels": settings.geography.levels, "area_path": settings.geography.area_path}
-    warehouse.run("harmonise/survey", columns=surveyed)
+    if settings.links_units:
+        with sample.explained(), census.explained():
+            warehouse.run("harmonise/ids")
+    build(sample)
     warehouse.run(
-        "harmonise/places", columns=counted, includes_survey=census.includes_survey, **names
+        "harmonise/places",
+        levels=geography.levels,
+        area_path=geography.area_path,
+        appends_survey=settings.survey is not None and not settings.census.includes_survey,
     )
-    warehouse.run("harmonise/census", columns=counted, **names)
+    build(census)

@@ -1,0 +1,1 @@
+"""What the read and harmonise stages are made of: sources, expressions, codes and places."""

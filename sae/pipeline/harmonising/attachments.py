@@ -1,0 +1,106 @@
+"""Attaches auxiliary figures and boundaries to the census's places."""
+
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from sae.errors import InputError, listed
+from sae.estimation.results import Note
+from sae.pipeline.harmonising.inputs import NULL, auxiliary_inputs
+from sae.pipeline.harmonising.matching import Coded, CodePath, locate, shown
+from sae.pipeline.harmonising.staging import Staged
+from sae.pipeline.job import Job
+from sae.pipeline.templates import identifier
+
+
+def attach_auxiliaries(job: Job, census: Coded) -> None:
+    """Create `harmonised.auxiliary_<level>` for each level that has auxiliary tables."""
+    by_level: dict[str, pd.DataFrame] = {}
+    settings = job.settings
+    for source, table in zip(settings.auxiliary, auxiliary_inputs(settings), strict=True):
+        places = _places_at(job, census, source.level)
+        keys = pd.DataFrame(list(places.counts), columns=list(places.columns), dtype="str")
+        figures = _figures(job, Staged(job, table), places)
+        by_level[source.level] = by_level.get(source.level, keys).join(figures)
+    for level, frame in by_level.items():
+        job.warehouse.store(f"harmonised.{identifier(f'auxiliary_{level}')}", frame)
+
+
+def attach_boundaries(job: Job, census: Coded) -> None:
+    """Create `harmonised.boundaries`. Codes that match nothing are kept, and named."""
+    geography = job.settings.geography
+    if (settings := geography.boundaries) is None:
+        return
+    import shapely
+
+    from sae.readers.boundaries import GEOMETRY, read_boundaries
+
+    attributes = settings.model_extra or {geography.area: geography.area}
+    levels = tuple(level for level in geography.levels if level in attributes)
+    columns = [attributes[level] for level in levels]
+    features = read_boundaries(settings.path, columns, layer=settings.layer, crs=settings.crs)
+    paths = _paths(features[columns])
+    places = _places_at(job, census, levels[-1])
+    located = _located(job, Coded(str(settings.path), levels, Counter(paths)), places)
+    rows = [
+        dict(zip(places.columns, place, strict=True))
+        if (place := located[path])
+        else dict(zip(levels, path, strict=True))
+        for path in paths
+    ]
+    frame = pd.DataFrame(rows, columns=list(places.columns), dtype="str")
+    frame[GEOMETRY] = shapely.to_wkb(features[GEOMETRY].to_numpy())
+    frame["is_matched"] = [located[path] is not None for path in paths]
+    job.warehouse.store("harmonised.boundaries", frame)
+    if lacking := places.counts.keys() - located.values():
+        message = f"{settings.path} has no shape for {listed(sorted(map(shown, lacking)))}."
+        job.note(Note("places_without_boundaries", f"{message} They are left off the map."))
+
+
+def _places_at(job: Job, census: Coded, level: str) -> Coded:
+    columns = job.settings.geography.hierarchy.path(level)
+    places = census.renamed(census.projection(columns), columns)
+    complete = sorted(path for path in places.counts if None not in path)
+    return replace(places, counts={path: places.counts[path] for path in complete})
+
+
+def _located(job: Job, coded: Coded, places: Coded) -> dict[CodePath, CodePath | None]:
+    located, notes = locate(coded, places)
+    for note in notes:
+        job.note(note)
+    if unknown := sorted(shown(path) for path, place in located.items() if place is None):
+        message = f"{coded.source} has places that the census lacks: {listed(unknown)}."
+        job.note(Note("places_not_in_census", message))
+    return located
+
+
+def _figures(job: Job, staged: Staged, places: Coded) -> pd.DataFrame:
+    """Return a table's figures, one row for each of `places` in their order."""
+    levels = [level for level in places.columns if staged.codes[level] != NULL]
+    located = _located(job, replace(staged.coded(levels), source=staged.file), places)
+    with staged.explained():
+        frame = job.warehouse.frame(f"from {staged.view} order by _row")
+    positions: dict[CodePath, int] = {}
+    for position, path in enumerate(_paths(frame[levels])):
+        place = located[path]
+        if place is not None and positions.setdefault(place, position) != position:
+            raise InputError(
+                f"{staged.file}: rows {positions[place] + 1:,} and {position + 1:,} are both for "
+                f"{shown(place)}. An auxiliary table has one row per {places.columns[-1]}."
+            )
+    order = [positions.get(place, -1) for place in places.counts]
+    figures = frame[list(staged.table.numbers)].reindex(order).reset_index(drop=True)
+    for name, values in figures.items():
+        gaps = zip(places.counts, np.isfinite(values), strict=True)
+        if lacking := [shown(place) for place, is_known in gaps if not is_known]:
+            raise InputError(
+                f"{staged.file}: has no {name!r} for {listed(lacking)}, so no model that uses it "
+                f"could predict there. Give every {places.columns[-1]} of the census a value."
+            )
+    return figures
+
+
+def _paths(codes: pd.DataFrame) -> list[CodePath]:
+    return [tuple(row) for row in codes.to_numpy(dtype=object, na_value=None)]

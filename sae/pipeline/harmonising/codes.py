@@ -1,0 +1,97 @@
+"""When two spellings are one code."""
+
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from difflib import get_close_matches
+from typing import Any
+
+# Not ",000", which more likely ends a thousand.
+_ZERO_FRACTION = re.compile(r"(-?[0-9]+)(?:\.0*|,0{1,2})")
+_LOOK_ALIKES = str.maketrans("\u2018\u2019\u2010\u2011", "''--")
+_TRUTHS = {"true": "1", "false": "0"}
+
+
+def spelling_key(code: str) -> str:
+    """Return what is the same for spellings that are never two codes.
+
+    >>> spelling_key(" LEO\\u0301N"), spelling_key("07.0"), spelling_key("7.10")
+    ('león', '07', '7.10')
+    """
+    if code.isdecimal() and code.isascii():
+        return code
+    text = unicodedata.normalize("NFKC", unicodedata.normalize("NFKC", code).casefold())
+    text = " ".join(text.translate(_LOOK_ALIKES).split())
+    whole = _ZERO_FRACTION.fullmatch(text)
+    return whole[1] if whole else _TRUTHS.get(text, text)
+
+
+def number_key(code: str) -> str:
+    """Return what is the same for spellings that are one code unless a file uses both.
+
+    >>> number_key("007"), number_key("7.0"), number_key("0A7")
+    ('7', '7', '0a7')
+    """
+    key = spelling_key(code)
+    return key.lstrip("0") or "0" if key.isdecimal() else key
+
+
+class Labels:
+    """A column's value labels, found under any spelling of the code."""
+
+    def __init__(self, labels: Mapping[Any, str] | None = None) -> None:
+        self._labels = {number_key(str(code)): label for code, label in (labels or {}).items()}
+
+    def __bool__(self) -> bool:
+        return bool(self._labels)
+
+    def without(self, codes: Iterable[str]) -> "Labels":
+        keys = set(map(number_key, codes))
+        return Labels({key: label for key, label in self._labels.items() if key not in keys})
+
+    def of(self, code: str) -> str | None:
+        return self._labels.get(number_key(code)) if self._labels else None
+
+
+class Codebook:
+    """The codes that one source uses in one column, or within one place."""
+
+    def __init__(self, counts: Mapping[str, int], labels: Labels | None = None) -> None:
+        self._spellings: dict[str, str] = {}
+        self._by_number: dict[str, list[str]] = defaultdict(list)
+        self._by_name: dict[str, list[str]] = defaultdict(list)
+        self.labels = labels or Labels()
+        # The commonest spelling stands for the others.
+        for code in sorted(counts, key=lambda code: (-counts[code], code)):
+            if self._spellings.setdefault(spelling_key(code), code) == code:
+                self._by_number[number_key(code)].append(code)
+                self._by_name[number_key(self.labels.of(code) or code)].append(code)
+
+    @property
+    def look_alikes(self) -> list[list[str]]:
+        """The groups of codes, such as 07 and 7, that differ only in leading zeros."""
+        return [sorted(codes) for codes in self._by_number.values() if len(codes) > 1]
+
+    def by_code(self, code: str) -> list[str]:
+        """Return the codes that `code` may be a spelling of: none, one, or several."""
+        if (spelling := self._spellings.get(spelling_key(code))) is not None:
+            return [spelling]
+        return self._by_number.get(number_key(code), [])
+
+    def by_name(self, name: str) -> list[str]:
+        """Return the codes that have this label or, if they have none, are this text."""
+        return self._by_name.get(number_key(name), [])
+
+    def nearest(self, name: str) -> str | None:
+        """Return a name that is nearly this one. Numbers are never near each other."""
+        if not any(character.isalpha() for character in name):
+            return None
+        names = {_unaccented(key): codes[0] for key, codes in self._by_name.items()}
+        close = get_close_matches(_unaccented(number_key(name)), names, n=1, cutoff=0.75)
+        return (self.labels.of(names[close[0]]) or names[close[0]]) if close else None
+
+
+def _unaccented(text: str) -> str:
+    letters = unicodedata.normalize("NFD", text)
+    return "".join(letter for letter in letters if not unicodedata.combining(letter))

@@ -1,0 +1,212 @@
+"""The tables that a pipeline file names, and what it wants from each."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from sae.errors import InputError
+from sae.pipeline.harmonising.expressions import columns_in
+from sae.pipeline.settings.schema import Settings
+from sae.pipeline.settings.side_files import NeighbourSettings
+from sae.pipeline.settings.sources import Side, SideSettings, SourceSettings
+from sae.readers.encodings import decoded_file
+from sae.readers.names import find
+from sae.readers.source import matching_files
+
+# In brackets, so that no column can have them as its name.
+NULL, ONE = "(null)", "(1)"
+
+
+@dataclass(frozen=True)
+class Input:
+    """A table of `raw`, with the expressions of the codes and numbers that are taken from it."""
+
+    name: str
+    source: SourceSettings
+    codes: dict[str, str] = field(default_factory=dict)
+    numbers: dict[str, str] = field(default_factory=dict)
+    #: The names that are all null if the file lacks their columns.
+    optional: frozenset[str] = frozenset()
+
+    @property
+    def expressions(self) -> dict[str, str]:
+        return self.codes | self.numbers
+
+    def given(self, columns: Sequence[str]) -> "Input":
+        """Return what can be taken from a file with these columns."""
+
+        def lacks(name: str, text: str) -> bool:
+            if name not in self.optional:
+                return False
+            used = None if text == name else columns_in(text, columns)
+            return not all(find(column, columns) for column in used or [text])
+
+        codes = {n: NULL if lacks(n, text) else text for n, text in self.codes.items()}
+        numbers = {n: NULL if lacks(n, text) else text for n, text in self.numbers.items()}
+        return replace(self, codes=codes, numbers=numbers)
+
+    @property
+    def files(self) -> dict[str, "Input"]:
+        """The further files that this one's SQL joins, by the name that it knows them by."""
+        files = self.source.files if isinstance(self.source, SideSettings) else {}
+        return {name: Input(f"{self.name}_{name}", source) for name, source in files.items()}
+
+    @property
+    def sql_file(self) -> Path | None:
+        return self.source.sql if isinstance(self.source, SideSettings) else None
+
+    def sql(self) -> str:
+        assert self.sql_file is not None
+        if not self.sql_file.is_file():
+            raise InputError(f"{self.sql_file}: no such file, though `{self.name}.sql` names it.")
+        return decoded_file(self.sql_file)
+
+
+def sample_input(settings: Settings) -> Input:
+    """Return the survey, or the direct estimates that stand in for it."""
+    if (survey := settings.survey) is not None:
+        codes = {"_id": survey.id, "_strata": survey.strata, "_psu": survey.psu}
+        numbers = {"_welfare": survey.welfare, "_weight": survey.weight, "_size": survey.size}
+        return _side(settings, "survey", survey, codes, numbers)
+    direct = settings.direct
+    assert direct is not None
+    keys = {*settings.geography.area_path, *settings.indicators.by}
+    names = [*settings.geography.levels, *settings.text_columns]
+    return Input(
+        "direct",
+        direct,
+        _spelt(settings, "survey", [name for name in names if name in keys]),
+        {
+            "_estimate": direct.estimate,
+            "_variance": direct.variance,
+            "_n_sample": direct.n_sample or NULL,
+        },
+    )
+
+
+def census_input(settings: Settings) -> Input:
+    census = settings.census
+    numbers = {"_size": census.size, "_count": census.count}
+    return _side(settings, "census", census, {"_id": census.id}, numbers)
+
+
+def auxiliary_inputs(settings: Settings) -> list[Input]:
+    path = settings.geography.hierarchy.path
+    return [
+        Input(
+            f"auxiliary_{number}",
+            source,
+            {level: level for level in path(source.level)} | source.codes,
+            source.columns,
+            frozenset(path(source.level)[:-1]).difference(source.codes),
+        )
+        for number, source in enumerate(settings.auxiliary, start=1)
+    ]
+
+
+def crosswalk_inputs(settings: Settings) -> list[Input]:
+    return [
+        Input(
+            f"crosswalk_{number}",
+            source,
+            {f"old_{level}": column for level, column in source.old.items()}
+            | {f"new_{level}": column for level, column in source.new.items()},
+        )
+        for number, source in enumerate(settings.crosswalk, start=1)
+    ]
+
+
+def neighbour_inputs(settings: Settings) -> dict[str, Input]:
+    """Return each spatial model's file of links. Levels above the area may be left out."""
+    *above, area = settings.geography.area_path
+    inputs = {}
+    for number, (name, model) in enumerate(settings.models.items(), start=1):
+        if isinstance(source := getattr(model, "neighbours", None), NeighbourSettings):
+            own, other = (
+                end if isinstance(end, dict) else {area: end}
+                for end in (source.area or area, source.neighbour)
+            )
+            given = own | {f"_to_{level}": column for level, column in other.items()}
+            usual = {n: n for n in above} | {f"_to_{n}": f"neighbour_{n}" for n in above}
+            optional = frozenset({*usual, *([] if source.weight else ["_weight"])} - {*given})
+            numbers = {"_weight": source.weight or "weight"}
+            inputs[name] = Input(f"neighbours_{number}", source, usual | given, numbers, optional)
+    return inputs
+
+
+def benchmark_inputs(settings: Settings) -> dict[str, Input]:
+    """Return each model's file of figures. Levels above the benchmarked one may be left out."""
+    inputs = {}
+    for number, (name, model) in enumerate(settings.models.items(), start=1):
+        if (benchmark := model.benchmark) is not None and benchmark.source is not None:
+            keys = (*settings.geography.hierarchy.path(benchmark.level), *settings.indicators.by)
+            codes = {key: key for key in (*keys, "indicator", "line")} | benchmark.columns
+            numbers = {"estimate": benchmark.estimate, "mse": benchmark.variance or NULL}
+            required = {benchmark.level, getattr(model, "time", None), *benchmark.columns}
+            optional = frozenset(codes.keys() - required)
+            inputs[name] = Input(f"benchmarks_{number}", benchmark.source, codes, numbers, optional)
+    return inputs
+
+
+def all_inputs(settings: Settings) -> list[Input]:
+    sides = [sample_input(settings), census_input(settings)]
+    of_models = [*neighbour_inputs(settings).values(), *benchmark_inputs(settings).values()]
+    return [*sides, *auxiliary_inputs(settings), *crosswalk_inputs(settings), *of_models]
+
+
+def input_files(settings: Settings) -> list[Path]:
+    """Return every file that reading and harmonising depend on, for the manifest's hashes."""
+    paths = []
+    for table in all_inputs(settings):
+        for source in (table.source, *(file.source for file in table.files.values())):
+            paths += [*matching_files(source.path), source.dictionary]
+        paths.append(table.sql_file)
+    if (boundaries := settings.geography.boundaries) is not None:
+        suffixes = (".dbf", ".prj", ".cpg") if boundaries.path.suffix == ".shp" else ()
+        paths += [boundaries.path, *map(boundaries.path.with_suffix, suffixes)]
+    if settings.sql is not None:
+        paths += sorted(settings.sql.rglob("*.sql"))
+    return [path for path in dict.fromkeys(paths) if path is not None and path.is_file()]
+
+
+def _side(
+    settings: Settings,
+    side: Side,
+    source: SideSettings,
+    codes: dict[str, str | None],
+    numbers: dict[str, str | None],
+) -> Input:
+    return Input(
+        side,
+        source,
+        _spelt(settings, side, [*settings.geography.levels, *settings.text_columns])
+        | {name: given or NULL for name, given in codes.items()},
+        _spelt(settings, side, list(settings.numeric_columns))
+        | {name: given or ONE for name, given in numbers.items()},
+        frozenset(
+            name for name in _unneeded(settings, side) if not _is_spelt(settings, side, name)
+        ),
+    )
+
+
+def _unneeded(settings: Settings, side: Side) -> set[str]:
+    levels = set(settings.geography.levels) - set(settings.used_levels)
+    if side == "census":
+        return levels
+    models = settings.unit_models.values()
+    needed = {*settings.indicators.by, *settings.indicators.line_columns, *settings.option_columns}
+    needed |= {model.split for model in models if model.split}
+    for model in models:
+        if not model.unit_context:
+            listed = settings.covariates.names if model.covariates is None else model.covariates
+            needed |= {*listed, *settings.selection.force}
+    return levels | ({*settings.text_columns, *settings.numeric_columns} - needed)
+
+
+def _is_spelt(settings: Settings, side: Side, name: str) -> bool:
+    return getattr(settings.columns.get(name), side, None) is not None
+
+
+def _spelt(settings: Settings, side: Side, names: list[str]) -> dict[str, str]:
+    given = {name: settings.columns.get(name, name) for name in names}
+    return {n: g if isinstance(g, str) else getattr(g, side) or n for n, g in given.items()}

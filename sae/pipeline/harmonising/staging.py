@@ -1,0 +1,187 @@
+"""Turns a raw table into a view with the pipeline's names: codes as text, numbers as doubles."""
+
+from bisect import bisect_left
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from itertools import combinations
+
+import duckdb
+
+from sae.errors import InputError, SettingsError, suggestion
+from sae.estimation.results import Note
+from sae.pipeline.harmonising.codes import Labels
+from sae.pipeline.harmonising.expressions import columns_in
+from sae.pipeline.harmonising.inputs import Input
+from sae.pipeline.harmonising.joins import joined_casts
+from sae.pipeline.harmonising.matching import Coded
+from sae.pipeline.harmonising.readings import raw_casts, store_decimal_marks
+from sae.pipeline.job import Job
+from sae.pipeline.templates import first_line, identifier, identifiers
+from sae.readers.names import find
+from sae.readers.numbers import FRACTIONS, code_of
+
+_BAD_VALUE = (duckdb.DataError, duckdb.InvalidInputException)
+
+
+class Staged:
+    """Creates `staged.<name>`, and answers questions about it.
+
+    An expression sees a column as numbers if that loses nothing, and else as text. Where it
+    needs the other type, as `code % 1000` does of `01001`, it is given that.
+    """
+
+    def __init__(self, job: Job, table: Input) -> None:
+        self.view = f"staged.{identifier(table.name)}"
+        self._job = job
+        self._raw = raw_casts(job.warehouse, table)
+        self._casts = joined_casts(job, table, self._raw) if table.sql_file else self._raw
+        self.file = next(iter(self._raw.reading.rows_by_file))
+        self._known = list(self._casts.types)
+        self.table = table = table.given(self._known)
+        self.codes = table.codes
+        self._computed = {
+            name: text
+            for name, text in table.expressions.items()
+            if find(text, self._known) is None
+        }
+        self._create_view()
+        self._warn_of_lost_digits()
+        store_decimal_marks(job.warehouse, table, self._casts)
+
+    def coded(self, columns: Sequence[str], *, most: int | None = None) -> Coded:
+        """Return the paths that the rows hold in these columns, or the first `most` of them."""
+        with self.explained():
+            rows = self._job.warehouse.rows(
+                f"select {identifiers(columns)}, count(*) from {self.view} group by all limit ?",
+                [most],
+            )
+        labels = {
+            name: Labels(self._casts.reading.value_labels.get(column))
+            for name in columns
+            if (column := find(self.codes[name], self._known))
+        }
+        counts = Counter({row[:-1]: row[-1] for row in rows})
+        return Coded(self.table.name, tuple(columns), counts, labels)
+
+    @contextmanager
+    def explained(self) -> Iterator[None]:
+        """If an expression fails on some value, name it and the first row on which it does."""
+        try:
+            yield
+        except _BAD_VALUE:
+            for name in self._computed:
+                self._report_failure(name)
+            raise
+
+    def _create_view(self) -> None:
+        uses = {name: self._columns_of(name) for name in self._computed}
+        self._typed = {c: self._casts.natural(c) for used in uses.values() for c in used}
+        for name, used in uses.items():
+            self._typed |= self._types_that_fit(name, used)
+        taken, columns = {}, {}
+        for position, (name, text) in enumerate(self.table.expressions.items(), 1):
+            if name in self._computed:
+                columns[name] = self._result(name)
+                continue
+            column, alias = str(find(text, self._known)), f"_column_{position}"
+            if name in self.codes:
+                taken[alias], columns[name] = self._casts.code(column), alias
+            else:
+                taken[alias], columns[name] = self._casts.double(column), alias
+        self._job.warehouse.run(
+            "harmonise/staged",
+            name=self.table.name,
+            source=self._casts.table,
+            typed=self._typed | taken,
+            columns=columns,
+        )
+
+    def _columns_of(self, name: str) -> list[str]:
+        text = self._computed[name]
+        used = columns_in(text, self._known)
+        for column in [text] if used is None else used:
+            if column not in self._known:
+                raise SettingsError(
+                    f"{self.table.sql_file or self.file}: has no column {column!r}. "
+                    + suggestion(column, self._known)
+                )
+        return used or []
+
+    def _query(self, select: str, typed: Mapping[str, str]) -> str:
+        columns = "".join(f", {cast} as {identifier(column)}" for column, cast in typed.items())
+        return f"select {select} from (select _row{columns} from {self._casts.table})"
+
+    def _type_of(self, name: str, typed: Mapping[str, str]) -> str:
+        query = self._query(f"({self._computed[name]}\n), _row", typed)
+        return self._job.warehouse.connection.sql(query).types[0].id
+
+    def _types_that_fit(self, name: str, used: list[str]) -> dict[str, str]:
+        """Return the fewest changes of type with which an expression makes sense."""
+        faults: list[Exception] = []
+        texts = [column for column in used if not self._casts.holds_numbers(column)]
+        for changed in [*(c for n in range(3) for c in combinations(used, n)), texts, used]:
+            try:
+                changes = {column: self._other_type(column) for column in changed}
+                self._type_of(name, self._typed | changes)
+            except (duckdb.ProgrammingError, InputError) as fault:
+                faults.append(fault)
+            else:
+                return changes
+        for fault in faults:
+            if isinstance(fault, InputError):
+                raise fault
+        raise self._unusable(name, faults[0])
+
+    def _other_type(self, column: str) -> str:
+        casts = self._casts
+        is_number = casts.holds_numbers(column) and casts.natural(column) == casts.number(column)
+        return casts.code(column) if is_number else casts.number(column)
+
+    def _result(self, name: str) -> str:
+        text = self._computed[name]
+        expression = f"({text}\n)" if "--" in text else f"({text})"
+        try:
+            kind = self._type_of(name, self._typed)
+        except duckdb.ProgrammingError as fault:
+            raise self._unusable(name, fault) from None
+        if name not in self.codes:
+            return f"{expression}::double"
+        if kind == "varchar":
+            return f"nullif(trim({expression}), '')"
+        return code_of(expression) if kind in FRACTIONS else f"{expression}::varchar"
+
+    def _unusable(self, name: str, fault: Exception) -> SettingsError:
+        return SettingsError(
+            f"{self._about(name)} cannot be computed: {first_line(fault)} If a column is used both "
+            "as text and as a number, say which is meant, as in `code::integer` or `code::varchar`."
+        )
+
+    def _about(self, name: str) -> str:
+        return f"The {self.table.name}'s {name.lstrip('_')}, {self._computed[name]!r},"
+
+    def _report_failure(self, name: str) -> None:
+        query = self._query(f"count({self._result(name)})", self._typed)
+
+        def fault_up_to(row: int) -> Exception | None:
+            try:
+                self._job.warehouse.rows(f"{query} where _row <= {row}")
+            except _BAD_VALUE as fault:
+                return fault
+            return None
+
+        n_rows = self._casts.reading.n_rows
+        if fault_up_to(n_rows):
+            row = bisect_left(range(n_rows), True, key=lambda row: bool(fault_up_to(row)))
+            raise InputError(
+                f"{self._casts.reading.place(row)}: {self._about(name)} fails: "
+                f"{first_line(fault_up_to(row))} Correct the value, list it under `missing`, "
+                "or wrap the expression in try(...) to make such results missing."
+            ) from None
+
+    def _warn_of_lost_digits(self) -> None:
+        used = (columns_in(text, self._known) or [] for text in self.codes.values())
+        for column in dict.fromkeys(column for columns in used for column in columns):
+            casts = self._raw if column in self._raw.types else self._casts
+            if remark := casts.lost_digits(column):
+                self._job.note(Note("digits_lost", remark))
