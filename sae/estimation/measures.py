@@ -8,16 +8,16 @@ from numpy.typing import ArrayLike
 
 from sae.errors import SettingsError
 from sae.estimation.arrays import Floats, Ints
-from sae.estimation.indicators import Indicator
+from sae.estimation.indicators import Indicator, Line
 
 # Cumulated weights this close to a quantile's share equal it, whatever the weights' scale.
 _TIE = 1e-12
 
 
-def line_values(indicator: Indicator, columns: Mapping[str, Floats]) -> Floats | float | None:
-    """Return an indicator's poverty line: its amount, or its column among `columns`."""
-    line = indicator.line
-    return None if line is None else line.value if line.column is None else columns[line.column]
+def line_values(line: Line | None, columns: Mapping[str, ArrayLike]) -> Floats:
+    """Return a poverty line's amount, or its column among `columns`; NaN for no line."""
+    values = None if line is None else line.value if line.column is None else columns[line.column]
+    return np.asarray(values, dtype=np.float64)
 
 
 def unit_values(indicator: Indicator, welfare: Floats, line: Floats | float | None) -> Floats:

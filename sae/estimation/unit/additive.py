@@ -17,7 +17,7 @@ from sae.estimation.execution import Execution
 from sae.estimation.inputs import COUNT, PLACE, Census, CensusPart
 from sae.estimation.streams import stream
 from sae.estimation.unit import cells as cell
-from sae.estimation.unit.expectations import Welfare
+from sae.estimation.unit.expectations import Welfare, has_closed_forms
 from sae.estimation.unit.intervals import interval
 from sae.estimation.unit.jobs import CLASS, EffectSites, Figures, Job, Plan, Units
 from sae.estimation.unit.laws import Laws
@@ -26,6 +26,8 @@ from sae.estimation.unit.threads import single_threaded_blas
 
 _BLOCK_VALUES = 2**20  # cells times replicates summarised at once
 _CHUNK_VALUES = 2**15  # evaluated at once: they stay in the cache
+_LATTICE_VALUES = 2**18  # where each evaluation first has a lattice to fill
+_HERMITE = np.polynomial.hermite_e.hermegauss(12)
 _TALLIES = (cell.POPULATION, COUNT, cell.CLAMPED, cell.NOT_POSITIVE)
 
 
@@ -123,60 +125,78 @@ def _atom_totals(job: Job, cells: Units, atom: Ints) -> Floats:
             continue
         own = _Cells(job, plan, {name: values[rows] for name, values in cells.items()}, atom[rows])
         effects = own.sites.draw(plan.drawn, n, job.seed, job.name, "effects")
-        mean, variance = own.totals(plan.drawn, effects)
+        means = own.means(plan.drawn, effects)
         if plan.refits is None:
-            mean -= own.totals(plan.point)[0]
+            totals[own.atoms, :, 1 : 1 + n] += means - own.means(plan.point)
+            totals[own.atoms, :, 1 + n :] += own.variances(plan.drawn, np.arange(n), effects)
         else:
-            mean = own.totals(plan.refits)[0] - mean
-        totals[own.atoms, :, 1 : 1 + n] += mean
-        totals[own.atoms, :, 1 + n :] += variance
+            totals[own.atoms, :, 1 : 1 + n] += own.means(plan.refits) - means
+            totals[own.atoms, :, 1 + n :] += own.expected_variance(plan.drawn)[:, :, None]
     return totals
 
 
 class _Cells:
-    """The cells of one plan, in order of atom."""
+    """The cells of one plan, in order of atom. Totals come as (atoms, indicators, laws)."""
 
     def __init__(self, job: Job, plan: Plan, cells: Units, atom: Ints) -> None:
         self._indicators, self._cells = job.indicators, cells
-        self._x, self._z, self._scale = (
-            plan.x(cells),
-            plan.z(cells),
-            cell.variance_scale(plan, cells),
-        )
+        self._x, self._z = plan.x(cells), plan.z(cells)
+        self._model_variance = plan.point.unit.at(self._z)[0]
         self._starts = np.flatnonzero(np.diff(atom, prepend=-1))
         self.atoms = atom[self._starts]
         self.sites = EffectSites(plan, job.domains.places, cells[PLACE])
 
-    def totals(self, laws: Laws, effects: Floats | None = None) -> tuple[Floats, Floats]:
-        """Return (atoms, indicators, laws) expected totals, and their variances given `effects`.
-
-        Without `effects`, they are integrated out and the variances left at zero.
-        """
-        cells, group, is_given = self._cells, self.sites.of_unit, effects is not None
+    def means(self, laws: Laws, effects: Floats | None = None) -> Floats:
+        """Return the expected totals, given the effects or else over their law."""
+        cells, group = self._cells, self.sites.of_unit
         effect_variance = None
         if effects is None:
             effects, effect_variance = laws.effect_moments(self.sites.groups)
-        means, variances = np.zeros((2, len(self._indicators), len(laws), len(self.atoms)))
-        is_shared = len(laws.transforms) == 1
-        step = max(1, _CHUNK_VALUES // len(group)) if is_shared else 1
-        for start in range(0, len(laws), step):
-            rows = np.arange(start, min(start + step, len(laws)))
+        scale, totals = cells[cell.BY_PERSONS.variance] / self._model_variance, []
+        for rows in self._chunks(laws, len(laws)):
             fitted, unit = laws.units(rows, self._x, self._z)
-            unit = unit * self._scale
-            variance = unit + cells[cell.SPREAD]
+            variance = unit * scale + cells[cell.BY_PERSONS.spread]
             if effect_variance is not None:
                 variance += effect_variance[rows].take(group, axis=1)
             fitted += effects[rows].take(group, axis=1)
-            transform = laws.transforms[0 if is_shared else start]
+            transform = laws.transforms[rows[0] if len(laws.transforms) > 1 else 0]
             welfare = Welfare(transform, laws.errors, fitted, np.sqrt(variance))
-            first, second = welfare.moments(self._indicators, cells, with_variance=is_given)
-            for total, values in zip(means, first, strict=True):
-                total[rows] = np.add.reduceat(values * cells[cell.PERSONS], self._starts, axis=1)
+            values = welfare.moments(self._indicators, cells, with_variance=False)[0]
+            totals.append(self._add(values, cells[cell.BY_PERSONS.weight]))
+        return np.concatenate(totals, axis=2)
+
+    def variances(self, laws: Laws, sets: Ints, effects: Floats) -> Floats:
+        """Return the totals' variances, given each row of effects and its set of parameters."""
+        cells, by, totals = self._cells, cell.BY_SQUARES, []
+        shift = cells[by.offset] - cells[cell.BY_PERSONS.offset]
+        for rows in self._chunks(laws, len(sets)):
+            fitted, unit = laws.units(sets[rows], self._x, self._z)
+            unit = unit * (cells[by.variance] / self._model_variance)
+            variance = unit + cells[by.spread]
+            fitted += effects[rows].take(self.sites.of_unit, axis=1) + shift
+            welfare = Welfare(laws.transforms[0], laws.errors, fitted, np.sqrt(variance))
+            values = welfare.moments(self._indicators, cells, with_variance=True)[1]
             # What x'b explains within a cell is not random.
-            weights = cells[cell.SQUARES] * unit / variance
-            for total, values in zip(variances, second, strict=False):
-                total[rows] = np.add.reduceat(values * weights, self._starts, axis=1)
-        return means.transpose(2, 0, 1), variances.transpose(2, 0, 1)
+            totals.append(self._add(values, cells[by.weight] * unit / variance))
+        return np.concatenate(totals, axis=2)
+
+    def expected_variance(self, truth: Laws) -> Floats:
+        """Average the variances over the effects' own law, which needs no replicates."""
+        nodes, weights = _HERMITE
+        sd = np.sqrt(sum(level.variance[0, -1] for level in (truth.inner, truth.outer) if level))
+        effects = np.outer(sd * nodes, np.ones(len(self.sites.groups.inner)))
+        sets = np.zeros(len(nodes), dtype=np.int64)
+        return self.variances(truth, sets, effects) @ weights / weights.sum()
+
+    def _chunks(self, laws: Laws, n: int) -> list[Ints]:
+        is_direct = has_closed_forms(laws.transforms[0], laws.errors)
+        step = (_CHUNK_VALUES if is_direct else _LATTICE_VALUES) // self._x.shape[1]
+        step = max(step, 1) if len(laws.transforms) == 1 else 1
+        return np.split(np.arange(n), range(step, n, step))
+
+    def _add(self, values: Sequence[Floats], weights: Floats) -> Floats:
+        totals = [np.add.reduceat(each * weights, self._starts, axis=1) for each in values]
+        return np.array(totals).transpose(2, 0, 1)
 
 
 def _figures(job: Job, totals: Totals, population: Floats, overlap: Totals | None) -> Figures:

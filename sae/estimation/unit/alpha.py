@@ -34,7 +34,7 @@ class Regressors:
     @property
     def names(self) -> list[str]:
         powers = ("", FITTED, f"{FITTED}^2")
-        parts = ((term and term.name, powers[power]) for term, power in self.factors)
+        parts = ((term.name if term else "", powers[power]) for term, power in self.factors)
         return [INTERCEPT, *("*".join(filter(None, both)) for both in parts)]
 
     def columns(

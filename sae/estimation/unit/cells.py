@@ -6,6 +6,7 @@ alike. It keeps their mean covariates and the variance of their x'b, so it predi
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,19 +14,14 @@ from sae.estimation.arrays import Floats, Ints
 from sae.estimation.inputs import COUNT, OBSERVED, PLACE, SIZE, SURVEY_ROW, CensusPart
 from sae.estimation.measures import line_values, unit_values
 from sae.estimation.unit.expectations import Welfare
-from sae.estimation.unit.jobs import CLASS, FITTED, SCALE, EffectSites, Job, Plan, Units, unobserved
+from sae.estimation.unit.jobs import CLASS, FITTED, SCALE, EffectSites, Job, Units, unobserved
 from sae.estimation.unit.tallies import number_combinations
 
 PLAN = "_plan"
 POPULATION = "_population"
-PERSONS = "_persons"  # those to be predicted
-SQUARES = "_squares"  # their units' squared sizes
-SPREAD = "_spread"  # the variance of x'b
 CLAMPED = "_clamped"  # expected units outside the transformation's range
 NOT_POSITIVE = "_not_positive"  # expected units with no positive welfare
 
-_OFFSET = "_offset"  # of x'b from its bin's edge
-_VARIANCE = "_variance"
 _SITE = 3  # the position of the finest place among the keys
 _MERGE_AT = 2**19
 
@@ -41,6 +37,20 @@ class Bins:
 
 CONDENSED = Bins(0.5, 0.2, 0.01)
 EVERY_ROW = Bins(1e-6, 1e-6, 1e-6)
+
+
+class Summary(NamedTuple):
+    """The columns that describe a cell's units under one weighting."""
+
+    weight: str
+    offset: str  # the mean of x'b, from the bin's centre
+    spread: str  # the variance of x'b
+    variance: str  # the mean variance of the unit errors
+
+
+# A unit counts by its size in a total, and by its squared size in the total's variance.
+BY_PERSONS = Summary("_persons", "_offset", "_spread", "_variance")
+BY_SQUARES = Summary("_squares", "_squares_offset", "_squares_spread", "_squares_variance")
 
 
 @dataclass(frozen=True)
@@ -71,28 +81,28 @@ def condense(job: Job, bins: Bins, part: CensusPart) -> Units:
     cells: Units = dict(zip(names, whole.sums, strict=True))
     cells |= {PLACE: whole.keys[_SITE], CLASS: whole.keys[1], PLAN: whole.keys[2]}
     if job.n_drawn:
-        is_empty = cells[PERSONS] == 0
-        for name in _mean_names(job):
-            cells[name] = cells[name] / np.where(is_empty, 1.0, cells[PERSONS])
-        for name in (_VARIANCE, *job.line_columns):
-            cells[name][is_empty] = 1.0
-        cells[SPREAD] = np.maximum(cells[SPREAD] - cells.pop(_OFFSET) ** 2, 0)
+        _to_means(job, cells)
     return cells
 
 
-def variance_scale(plan: Plan, cells: Units) -> Floats:
-    """Return each cell's mean unit variance over the model's at its mean regressors."""
-    return cells[_VARIANCE] / plan.point.unit.at(plan.z(cells))[0]
+def _to_means(job: Job, cells: Units) -> None:
+    is_empty = cells[BY_PERSONS.weight] == 0
+    for by, others in ((BY_PERSONS, _column_names(job)), (BY_SQUARES, [])):
+        for name in (by.offset, by.spread, by.variance, *others):
+            cells[name] = cells[name] / np.where(is_empty, 1.0, cells[by.weight])
+        cells[by.spread] = np.maximum(cells[by.spread] - cells[by.offset] ** 2, 0)
+    for name in (BY_PERSONS.variance, BY_SQUARES.variance, *job.line_columns):
+        cells[name][is_empty] = 1.0
 
 
-def _mean_names(job: Job) -> list[str]:
+def _column_names(job: Job) -> list[str]:
     regressors = {name: None for plan in job.plans for name in (*plan.x_names, *plan.z_names)}
-    return [_OFFSET, SPREAD, _VARIANCE, *job.line_columns, *regressors]
+    return [*job.line_columns, *regressors]
 
 
 def _sum_names(job: Job) -> list[str]:
     names = [POPULATION, COUNT, CLAMPED, NOT_POSITIVE, *map(total_name, range(len(job.indicators)))]
-    return [*names, PERSONS, SQUARES, *_mean_names(job)] if job.n_drawn else names
+    return [*names, *BY_PERSONS, *BY_SQUARES, *_column_names(job)] if job.n_drawn else names
 
 
 def _contributions(job: Job, index: int, units: Units, bins: Bins) -> tuple[list[Ints], Units]:
@@ -135,8 +145,9 @@ def _contributions(job: Job, index: int, units: Units, bins: Bins) -> tuple[list
     offset = fitted - fitted_bin * width
     line_bins = [np.round(np.log(units[name]) / bins.log_line) for name in job.line_columns]
     alike = [np.broadcast_to(b.astype(np.int64), n) for b in (*line_bins, variance_bin, fitted_bin)]
-    sums |= {PERSONS: persons, SQUARES: persons * units[SIZE], _VARIANCE: persons * variance}
-    sums |= {_OFFSET: persons * offset, SPREAD: persons * offset**2}
+    for by, weights in ((BY_PERSONS, persons), (BY_SQUARES, persons * units[SIZE])):
+        moment = weights * offset
+        sums |= zip(by, (weights, moment, moment * offset, weights * variance), strict=True)
     for name in (*job.line_columns, *plan.x_names, *plan.z_names):
         sums[name] = persons * units[name]
     return [reported, units[CLASS], np.full(n, index), site, *alike], sums
@@ -145,7 +156,7 @@ def _contributions(job: Job, index: int, units: Units, bins: Bins) -> tuple[list
 def _add_observed(job: Job, units: Units, persons: Floats, sums: Units) -> None:
     rows = np.flatnonzero(units[SURVEY_ROW] >= 0)
     for at, indicator in enumerate(job.indicators):
-        values = line_values(indicator, {name: units[name][rows] for name in job.line_columns})
+        values = line_values(indicator.line, {name: units[name][rows] for name in job.line_columns})
         sums[total_name(at)][rows] += persons[rows] * unit_values(
             indicator, units[OBSERVED][rows], values
         )

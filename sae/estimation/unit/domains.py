@@ -155,7 +155,8 @@ class Domains:
         labels = {"level": np.array(self.places.levels, dtype=object)[depth]}
         for level in self.places.levels[1:]:
             codes = np.array(self.places.codes(level, head), dtype=object)
-            labels[level] = np.where(depth >= self.places.depth(level), codes, None)
+            codes[depth < self.places.depth(level)] = None
+            labels[level] = codes
         for by in self._by:
             digits = ids % self._classes // by.unit % (len(by.values) + 1)
             labels[by.column] = np.array([None, *by.values], dtype=object)[digits]

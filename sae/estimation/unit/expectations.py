@@ -12,7 +12,8 @@ import numpy as np
 from scipy.special import ndtr
 
 from sae.estimation.arrays import Floats, Ints
-from sae.estimation.indicators import Indicator
+from sae.estimation.indicators import Indicator, Line
+from sae.estimation.measures import line_values
 from sae.estimation.transformations import Log, Transformation
 from sae.estimation.unit.laws import Shape
 from sae.estimation.unit.tallies import number_combinations
@@ -23,10 +24,16 @@ _LOG_SD_STEP = 0.02
 _MEAN_STEPS = 40  # to a standard deviation
 _LOG_LINE_STEP = 0.005
 _WORST_CANCELLATION = 1e8
-_LEGENDRE = np.polynomial.legendre.leggauss(48)
+_LEGENDRE = {
+    is_smooth: np.polynomial.legendre.leggauss(n) for is_smooth, n in ((True, 48), (False, 256))
+}
 _NODES_AT_ONCE = 2**16
 
 Integrand = Callable[[Floats, Floats, Floats], list[Floats]]  # of mean, deviation and line
+
+
+def has_closed_forms(transform: Transformation, errors: Shape) -> bool:
+    return errors.pool is None and type(transform) in (Transformation, Log)
 
 
 @dataclass(frozen=True)
@@ -43,14 +50,14 @@ class Welfare:
     ) -> tuple[list[Floats], list[Floats]]:
         """Return each indicator's expected value for each unit, and its variance if asked."""
         powers = (1, 2) if with_variance else (1,)
-        found = {}
+        found: dict[Line | None, dict[float, Floats]] = {}
         for line in dict.fromkeys(indicator.line for indicator in indicators):
             if line is None:
                 found[line] = dict(zip(powers, self._powers(powers), strict=True))
                 continue
             orders = sorted({i.order * k for i in indicators if i.line == line for k in powers})
-            values = np.asarray(line.value) if line.column is None else lines[line.column]
-            found[line] = dict(zip(orders, self._gaps(values, orders), strict=True))
+            gaps = self._gaps(line_values(line, lines), orders)
+            found[line] = dict(zip(orders, gaps, strict=True))
         wanted = [(found[i.line], i.order if i.line else 1) for i in indicators]
         first = [moments[order] for moments, order in wanted]
         if not with_variance:
@@ -61,13 +68,10 @@ class Welfare:
         """Return the probability of a transformed value under the limit."""
         return self.errors.share_below((limit - self.mean) / self.sd)
 
-    def _is_normal(self, kind: type[Transformation]) -> bool:
-        return self.errors.pool is None and type(self.transform) is kind
-
     def _powers(self, powers: Sequence[int]) -> list[Floats]:
-        if self._is_normal(Transformation):
-            return [self.mean if k == 1 else self.mean**2 + self.sd**2 for k in powers]
-        if self._is_normal(Log) and isinstance(self.transform, Log):
+        if has_closed_forms(self.transform, self.errors):
+            if not isinstance(self.transform, Log):
+                return [self.mean if k == 1 else self.mean**2 + self.sd**2 for k in powers]
             shift = self.transform.shift
             mean = self.transform.inverse(self.mean + self.sd**2 / 2)
             return [
@@ -91,22 +95,21 @@ class Welfare:
         limit = self.transform.forward(line)
         if orders == [0]:
             return [self.share_below(limit)]
-        if all(order % 1 == 0 for order in orders):
-            most = int(orders[-1])
-            if self._is_normal(Transformation):
+        if has_closed_forms(self.transform, self.errors) and all(k % 1 == 0 for k in orders):
+            if not isinstance(self.transform, Log):
                 return self._normal_gaps(line, orders)
-            if self._is_normal(Log) and isinstance(self.transform, Log):
-                ratio = np.maximum(line + self.transform.shift, 0) / line
-                if (2 * max(ratio.max(), 1)) ** most < _WORST_CANCELLATION:
-                    return self._lognormal_gaps(limit, ratio, orders)
+            ratio = np.maximum(line + self.transform.shift, 0) / line
+            if orders[-1] * np.log(2 * max(ratio.max(), 1)) < np.log(_WORST_CANCELLATION):
+                return self._lognormal_gaps(limit, ratio, orders)
         positive = [order for order in orders if order > 0]
 
         def integrand(mean: Floats, sd: Floats, line: Floats) -> list[Floats]:
             if self.errors.pool is None:
                 top = np.clip((self.transform.forward(line) - mean) / sd, -_FAR, _REACH)
                 half = (top - np.minimum(top - 2, -_REACH)) / 2
-                nodes = top + half * (_LEGENDRE[0] - 1)
-                weights = _density(nodes) * half * _LEGENDRE[1]
+                nodes, weights = _LEGENDRE[self.transform.is_smooth]
+                nodes = top + half * (nodes - 1)
+                weights = _density(nodes) * half * weights
             else:
                 nodes, weights = self.errors.nodes
             gaps = np.maximum(1 - self.transform.inverse(mean + sd * nodes) / line, 0)

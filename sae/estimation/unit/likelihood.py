@@ -151,7 +151,7 @@ class Likelihood:
             active = active[np.abs(point[active] - here).max(axis=1) > _TOLERANCE]
             if not len(active):
                 break
-        converged = (point < _FURTHEST).all(axis=1)
+        converged = point.max(axis=1) < _FURTHEST
         converged[active] = False
         ratios = np.expm1(point) / self._scale
         return Optimum(ratios, self.at(ratios, sums), converged)

@@ -102,7 +102,7 @@ def not_positive(expected: float, units: float) -> Note:
 def undefined(names: Sequence[str]) -> Note:
     return Note(
         "undefined",
-        f"Left empty in some domains, where a simulated census does not define it: {listed(names)}.",
+        f"Left empty where a simulated census does not define it: {listed(names)}.",
     )
 
 
@@ -113,7 +113,8 @@ HB_UNLINKED = Note(
 )
 SUBSAMPLED = Note(
     "subsampled",
-    "Ranked indicators come from a subsample of each domain. Its noise widens their intervals.",
+    "Ranked indicators come from a subsample of each domain. That widens their intervals, and "
+    "a small one understates inequality.",
     "info",
 )
 OVERLAP_ADDITIVE_ONLY = Note(

@@ -38,7 +38,9 @@ class Overlap:
         means, variances = law.moments(self._indicators, self._lines, with_variance=True)
         welfare, found = self._transform.inverse(resample.y), []
         for indicator, mean, variance in zip(self._indicators, means, variances, strict=True):
-            surprise = unit_values(indicator, welfare, line_values(indicator, self._lines)) - mean
+            surprise = (
+                unit_values(indicator, welfare, line_values(indicator.line, self._lines)) - mean
+            )
             found.append(
                 [self._add(surprise.T * self._size), self._add(variance.T * self._size**2)]
             )

@@ -25,7 +25,7 @@ _BELOW = 4 << _OCTAVE_BITS
 _BINS = 16 << _OCTAVE_BITS
 _SHIFT = np.finfo(np.float64).nmant - _OCTAVE_BITS
 _ONE = int(np.float64(1).view(np.int64))
-_PERSONS_PER_PIECE = 4000
+_PERSONS_PER_PIECE = 2000
 _MOST_PIECES = 16
 _CHUNK_VALUES = 2**16
 
@@ -127,7 +127,8 @@ class Ledger:
 
     def close(self, *, everything: bool = False) -> dict[int, Floats]:
         """Return the (indicators, simulations) values of the domains that are now complete."""
-        places, measured = self._domains.places, {}
+        places = self._domains.places
+        measured: dict[int, Floats] = {}
         for level, parent in zip(self._levels, [*self._levels[1:], None], strict=True):
             for head in [head for at, head in self.open if at == level]:
                 areas = places.count_within(level, head, places.area)

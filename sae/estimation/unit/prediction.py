@@ -145,7 +145,7 @@ def _notes(
     options, has_ranked = fitted.options, len(job.indicators) < len(wanted)
     if left_out := [i.name for i in targets.indicators if i not in wanted]:
         yield notes.no_mean(left_out)
-    has_gaps = np.isnan(values[additive.population > 0, :, 0]).any(axis=0)
+    has_gaps = np.isnan(values[additive.population > 0, :, 0].sum(axis=0))
     if names := [i.name for i in wanted if has_gaps[targets.indicators.index(i)]]:
         yield notes.undefined(names)
     if additive.clamped > _NOTICEABLE_UNITS:

@@ -3,9 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from sae.estimation.arrays import Floats, Ints
 from sae.estimation.frames import combine_codes
@@ -43,7 +45,7 @@ class Nesting:
     def means(self, values: Floats, weights: Floats) -> Floats:
         return self.sums(values * weights) / self.sums(weights)
 
-    def spread(self, values: Floats) -> Floats:
+    def spread(self, values: NDArray[Any]) -> NDArray[Any]:
         """Give each item its group's value, on the last axis."""
         return np.repeat(values, self.counts, axis=-1)
 
@@ -103,7 +105,7 @@ class Sample:
     def least_squares(self, y: Floats) -> Floats:
         """Return the weighted least-squares coefficients of each row of `y`."""
         weighted = self.x * self.weights[:, None]
-        return np.linalg.solve(weighted.T @ self.x, (y @ weighted).T).T
+        return y @ weighted @ np.linalg.inv(weighted.T @ self.x)
 
 
 def label_rows(units: pd.DataFrame, columns: Sequence[str]) -> tuple[Ints, list[Key]]:

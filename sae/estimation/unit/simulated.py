@@ -9,6 +9,7 @@ import numpy as np
 from sae.estimation.arrays import Floats, Ints
 from sae.estimation.execution import Execution
 from sae.estimation.inputs import PLACE, Census, CensusPart
+from sae.estimation.measures import line_values
 from sae.estimation.streams import stream
 from sae.estimation.targets import NATIONAL
 from sae.estimation.unit.intervals import interval
@@ -143,11 +144,7 @@ def _simulate_home(simulation: Simulation, home: Home, ledger: Ledger) -> dict[i
         for welfare in _draw(simulation, home, population, run, rows, step):
             at, done = slice(done, done + len(welfare)), done + len(welfare)
             for view in simulation.grids:
-                values = welfare
-                if view is not None:
-                    values = welfare / (
-                        population.lines[view.column] if view.column else view.value
-                    )
+                values = welfare if view is None else welfare / line_values(view, population.lines)
                 for domain, members in domains.items():
                     ranked = population.rank(values, members)
                     for found, indicator in zip(measured[domain], job.indicators, strict=True):
