@@ -12,7 +12,7 @@ from datetime import UTC, datetime
 from decimal import Decimal
 from typing import Any
 
-from sae.pipeline.settings.environment import masked
+from sae.environment import masked
 
 Progress = Callable[[str, int, int], None]
 log = logging.getLogger("sae")
