@@ -1,0 +1,152 @@
+"""Reads pipeline and study files, and turns pydantic's findings into sentences about them."""
+
+import codecs
+import tomllib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated, Any, TypeVar, get_args
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    GetCoreSchemaHandler,
+    ValidationError,
+    ValidationInfo,
+)
+from pydantic_core import CoreSchema, ErrorDetails, core_schema
+
+from sae.environment import expanded, remember_passwords, without_passwords
+from sae.errors import SettingsError, suggestion
+
+Root = TypeVar("Root", bound=BaseModel)
+
+
+class Section(BaseModel):
+    """A table of the file. An unknown key is an error."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+
+class Secret:
+    """An address that may hold a password or environment variables. It prints masked.
+
+    Variables are filled in on use, so only whoever connects needs them.
+    """
+
+    def __init__(self, written: str) -> None:
+        self._written = written
+
+    def reveal(self) -> str:
+        try:
+            address = expanded(self._written)
+        except ValueError as error:
+            raise SettingsError(f"{self}: {error}") from None
+        remember_passwords(address)
+        return address
+
+    def __repr__(self) -> str:
+        return without_passwords(self._written)
+
+    @classmethod
+    def __get_pydantic_core_schema__(cls, source: Any, handler: GetCoreSchemaHandler) -> CoreSchema:
+        return core_schema.no_info_after_validator_function(
+            cls,
+            core_schema.str_schema(min_length=1),
+            serialization=core_schema.plain_serializer_function_ser_schema(repr),
+        )
+
+
+def _with_variables(value: object) -> object:
+    return expanded(value) if isinstance(value, str) else value
+
+
+def _beside_the_file(path: Path, info: ValidationInfo) -> Path:
+    folder: Path = (info.context or {}).get("folder", Path.cwd())
+    return folder / path.expanduser()
+
+
+FilePath = Annotated[Path, BeforeValidator(_with_variables), AfterValidator(_beside_the_file)]
+Name = Annotated[str, Field(min_length=1)]
+Expression = Annotated[str, Field(min_length=1)]  # a column's name, or DuckDB SQL over columns
+
+
+def read_toml(path: Path, kind: str) -> dict[str, Any]:
+    """Return the file's tables. `kind` names it in messages, such as "pipeline file"."""
+    try:
+        return tomllib.loads(_text_of(path, kind))
+    except tomllib.TOMLDecodeError as error:
+        raise SettingsError(
+            f"{path} is not valid TOML: {error}. Text needs quotes, and a Windows path "
+            "needs 'single quotes' or forward slashes."
+        ) from None
+
+
+def checked(root: type[Root], document: dict[str, Any], path: Path, part: str = "") -> Root:
+    """Return the settings, with their paths made absolute, or raise every fault at once."""
+    try:
+        return root.model_validate(document, context={"folder": path.absolute().parent})
+    except ValidationError as error:
+        raise SettingsError(f"{path}{part}:\n{_describe(error, root, document)}") from None
+
+
+def _text_of(path: Path, kind: str) -> str:
+    try:
+        content = path.read_bytes()
+        is_utf16 = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        return content.decode("utf-16" if is_utf16 else "utf-8-sig")
+    except OSError as error:
+        raise SettingsError(f"Cannot open the {kind} {path}: {error.strerror}.") from None
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        raise SettingsError(f"{path}, line {line}: not UTF-8 text. Save it as UTF-8.") from None
+
+
+def _describe(error: ValidationError, root: type[BaseModel], document: dict[str, Any]) -> str:
+    """Return one line per fault, each with its key."""
+    lines = [_describe_fault(fault, root, document) for fault in error.errors()]
+    return "\n".join(f"  {line}" for line in dict.fromkeys(lines))
+
+
+def _describe_fault(fault: ErrorDetails, root: type[BaseModel], document: dict[str, Any]) -> str:
+    place = fault["loc"]
+    if fault["type"] == "missing":
+        return f"{_dotted(place[:-1], document, place[-1])}: this key is required."
+    key = _dotted(place, document)
+    if fault["type"] == "extra_forbidden":
+        return f"{key}: unknown key. {suggestion(str(place[-1]), _keys_at(root, place[:-1]))}"
+    message = fault["msg"].removeprefix("Value error, ").replace("a valid tuple", "a list")
+    if fault["type"] != "value_error" and not isinstance(fault["input"], dict):
+        message = f"{message}, not {fault['input']!r}."
+    return f"{key}: {message}" if key else message
+
+
+def _dotted(place: tuple[str | int, ...], document: Any, *more: str | int) -> str:
+    """Spell a place as the file does, without the steps that pydantic adds for unions."""
+    keys = []
+    for step in place:
+        if isinstance(document, dict) and step in document:
+            keys.append(str(step))
+        elif isinstance(document, list) and isinstance(step, int):
+            keys[-1] += f"[{step + 1}]"
+        else:
+            continue
+        document = document[step]
+    return ".".join([*keys, *map(str, more)])
+
+
+def _keys_at(root: type[BaseModel], place: tuple[str | int, ...]) -> list[str]:
+    models = [root]
+    for step in place:
+        fields = [model.model_fields[str(step)] for model in models if step in model.model_fields]
+        models = [found for field in fields for found in _models_in(field.annotation)] or models
+    return [field.alias or key for model in models for key, field in model.model_fields.items()]
+
+
+def _models_in(annotation: Any) -> Iterator[type[BaseModel]]:
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        yield annotation
+    for argument in get_args(annotation):
+        yield from _models_in(argument)
