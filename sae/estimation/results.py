@@ -3,11 +3,14 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import pandas as pd
 
 from sae.errors import SaeWarning
+
+if TYPE_CHECKING:
+    from sae.charts.figure import Figures
 
 
 @dataclass(frozen=True)
@@ -19,7 +22,7 @@ class Note:
     severity: Literal["warning", "info"] = "warning"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Result:
     """Estimates with their errors, and the tables that describe the model behind them.
 
@@ -46,6 +49,35 @@ class Result:
     @property
     def parameters(self) -> pd.DataFrame:
         return self.tables["parameters"]
+
+    def summary(self) -> str:
+        """Return the estimates in brief, the fit and the notes, as text."""
+        from sae.charts.digest import as_text, digest
+
+        return as_text(digest(self.estimates, self.tables), self._remarks())
+
+    def plots(self, *, direct: "Result | None" = None) -> "Figures":
+        """Return the report's charts of this model, by name.
+
+        Parameters
+        ----------
+        direct
+            Direct estimates of the same places, to compare the model with.
+        """
+        from sae.charts.digest import result_figures
+
+        return result_figures(self.estimates, self.tables, direct.estimates if direct else None)
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self) -> str:
+        from sae.charts.digest import as_html, digest
+
+        return as_html(digest(self.estimates, self.tables), self._remarks())
+
+    def _remarks(self) -> list[str]:
+        return [f"{note.severity.capitalize()}: {note.message}" for note in self.notes]
 
     def announced(self) -> "Result":
         """Raise each warning among the notes as a `SaeWarning`, at a public function's caller."""
