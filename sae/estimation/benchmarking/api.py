@@ -7,7 +7,12 @@ import numpy as np
 import pandas as pd
 
 from sae.errors import InputError, SettingsError, listed, suggestion
-from sae.estimation.benchmarking.estimator import benchmark_estimates, usable_figures, with_lines
+from sae.estimation.benchmarking.estimator import (
+    benchmark_estimates,
+    figure_keys,
+    usable_figures,
+    with_lines,
+)
 from sae.estimation.benchmarking.options import BenchmarkOptions, Method
 from sae.estimation.frames import Columns, validated
 from sae.estimation.indicators import Indicator, Line, parse_indicator
@@ -52,12 +57,12 @@ def benchmark(
     if estimates["population"].isna().any():
         raise InputError("Benchmarking needs populations. Fit the model with `population`.")
     keys = list(estimates.loc[:, "level":"indicator"].columns[1:-1])
-    filled = estimates[keys].notna().groupby(estimates["level"]).all()
-    levels = list(filled.sum(axis=1).sort_values().index)
+    cuts = {name: figure_keys(estimates, keys, name) for name in estimates["level"].unique()}
+    levels = sorted(cuts, key=lambda name: len(cuts[name]))
     if level not in levels[:-1]:
         hint = suggestion(level, levels[:-1])
         raise SettingsError(f"{level!r} is not a reported level above the finest. {hint}")
-    cut = [key for key in keys if filled.loc[level, key]]
+    cut = cuts[level]
     targets = Targets(Geography(tuple(keys), levels[-1]), (), _indicators(estimates))
     if isinstance(to, Result):
         others = to.estimates.loc[:, "level":"indicator"].columns[1:-1].difference(cut)

@@ -1,6 +1,6 @@
 """Benchmarks a table of estimates to a table of figures."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -153,6 +153,12 @@ def _notes(
         )
 
 
+def figure_keys(estimates: pd.DataFrame, keys: Sequence[str], level: str) -> list[str]:
+    """Return the keys that all rows of a level fill, and so identify a figure for it."""
+    rows = estimates[estimates["level"] == level]
+    return [key for key in keys if rows[key].notna().all()]
+
+
 def usable_figures(direct: pd.DataFrame, level: str, by: tuple[str, ...]) -> pd.DataFrame:
     """Return a level's direct estimates that no `by` column divides, less those without an MSE."""
     rows = direct[(direct["level"] == level) & direct[list(by)].isna().all(axis=1)]
@@ -169,10 +175,10 @@ def with_lines(figures: pd.DataFrame, indicators: tuple[Indicator, ...]) -> pd.D
     figures = figures.assign(line=lines)
     unknown = figures[~np.any([_about(figures, indicator) for indicator in wanted], axis=0)]
     if len(unknown):
-        asked = place_names(unknown[["indicator", "line"]].drop_duplicates())
+        asked = listed(place_names(unknown[["indicator", "line"]].drop_duplicates())) or "nothing"
         known = sorted("/".join(filter(None, (i.name, i.line_name))) for i in wanted)
         raise InputError(
-            f"The benchmarks are for {listed(asked)}, but the model estimates {listed(known)}. "
+            f"The benchmarks are for {asked}, but the model estimates {listed(known)}. "
             "Name each figure's `indicator`, and its `line` where there are several."
         )
     return figures

@@ -20,7 +20,7 @@ def attach_auxiliaries(job: Job, census: Coded) -> None:
     by_level: dict[str, pd.DataFrame] = {}
     settings = job.settings
     for source, table in zip(settings.auxiliary, auxiliary_inputs(settings), strict=True):
-        places = _places_at(job, census, source.level)
+        places = places_at(job, census, source.level)
         keys = pd.DataFrame(list(places.counts), columns=list(places.columns), dtype="str")
         figures = _figures(job, Staged(job, table), places)
         by_level[source.level] = by_level.get(source.level, keys).join(figures)
@@ -41,8 +41,8 @@ def attach_boundaries(job: Job, census: Coded) -> None:
     levels = tuple(level for level in geography.levels if level in attributes)
     columns = [attributes[level] for level in levels]
     features = read_boundaries(settings.path, columns, layer=settings.layer, crs=settings.crs)
-    paths = _paths(features[columns])
-    places = _places_at(job, census, levels[-1])
+    paths = code_paths(features[columns])
+    places = places_at(job, census, levels[-1])
     located = _located(job, Coded(str(settings.path), levels, Counter(paths)), places)
     rows = [
         dict(zip(places.columns, place, strict=True))
@@ -59,7 +59,7 @@ def attach_boundaries(job: Job, census: Coded) -> None:
         job.note(Note("places_without_boundaries", f"{message} They are left off the map."))
 
 
-def _places_at(job: Job, census: Coded, level: str) -> Coded:
+def places_at(job: Job, census: Coded, level: str) -> Coded:
     columns = job.settings.geography.hierarchy.path(level)
     places = census.renamed(census.projection(columns), columns)
     complete = sorted(path for path in places.counts if None not in path)
@@ -83,7 +83,7 @@ def _figures(job: Job, staged: Staged, places: Coded) -> pd.DataFrame:
     with staged.explained():
         frame = job.warehouse.frame(f"from {staged.view} order by _row")
     positions: dict[CodePath, int] = {}
-    for position, path in enumerate(_paths(frame[levels])):
+    for position, path in enumerate(code_paths(frame[levels])):
         place = located[path]
         if place is not None and positions.setdefault(place, position) != position:
             raise InputError(
@@ -102,5 +102,5 @@ def _figures(job: Job, staged: Staged, places: Coded) -> pd.DataFrame:
     return figures
 
 
-def _paths(codes: pd.DataFrame) -> list[CodePath]:
+def code_paths(codes: pd.DataFrame) -> list[CodePath]:
     return [tuple(row) for row in codes.to_numpy(dtype=object, na_value=None)]

@@ -7,7 +7,6 @@ from pathlib import Path
 from sae.errors import InputError
 from sae.pipeline.harmonising.expressions import columns_in
 from sae.pipeline.settings.schema import Settings
-from sae.pipeline.settings.side_files import NeighbourSettings
 from sae.pipeline.settings.sources import Side, SideSettings, SourceSettings
 from sae.readers.encodings import decoded_file
 from sae.readers.names import find
@@ -119,32 +118,29 @@ def crosswalk_inputs(settings: Settings) -> list[Input]:
 def neighbour_inputs(settings: Settings) -> dict[str, Input]:
     """Return each spatial model's file of links. Levels above the area may be left out."""
     *above, area = settings.geography.area_path
+    usual = {n: n for n in above} | {f"_to_{n}": f"neighbour_{n}" for n in above}
     inputs = {}
-    for number, (name, model) in enumerate(settings.models.items(), start=1):
-        if isinstance(source := getattr(model, "neighbours", None), NeighbourSettings):
-            own, other = (
-                end if isinstance(end, dict) else {area: end}
-                for end in (source.area or area, source.neighbour)
-            )
-            given = own | {f"_to_{level}": column for level, column in other.items()}
-            usual = {n: n for n in above} | {f"_to_{n}": f"neighbour_{n}" for n in above}
-            optional = frozenset({*usual, *([] if source.weight else ["_weight"])} - {*given})
-            numbers = {"_weight": source.weight or "weight"}
-            inputs[name] = Input(f"neighbours_{number}", source, usual | given, numbers, optional)
+    for number, (model, source) in enumerate(settings.neighbour_files.items(), start=1):
+        own, other = (
+            end if isinstance(end, dict) else {area: end}
+            for end in (source.area or area, source.neighbour)
+        )
+        given = own | {f"_to_{level}": column for level, column in other.items()}
+        optional = frozenset({*usual, *([] if source.weight else ["_weight"])} - {*given})
+        numbers = {"_weight": source.weight or "weight"}
+        inputs[model] = Input(f"neighbours_{number}", source, usual | given, numbers, optional)
     return inputs
 
 
 def benchmark_inputs(settings: Settings) -> dict[str, Input]:
     """Return each model's file of figures. Levels above the benchmarked one may be left out."""
     inputs = {}
-    for number, (name, model) in enumerate(settings.models.items(), start=1):
-        if (benchmark := model.benchmark) is not None and benchmark.source is not None:
-            keys = (*settings.geography.hierarchy.path(benchmark.level), *settings.indicators.by)
-            codes = {key: key for key in (*keys, "indicator", "line")} | benchmark.columns
-            numbers = {"estimate": benchmark.estimate, "mse": benchmark.variance or NULL}
-            required = {benchmark.level, getattr(model, "time", None), *benchmark.columns}
-            optional = frozenset(codes.keys() - required)
-            inputs[name] = Input(f"benchmarks_{number}", benchmark.source, codes, numbers, optional)
+    for number, (model, given) in enumerate(settings.benchmark_files.items(), start=1):
+        keys = (*settings.geography.hierarchy.path(given.level), *settings.indicators.by)
+        codes = {key: key for key in (*keys, "indicator", "line")} | given.columns
+        numbers = {"estimate": given.estimate, "mse": given.variance or NULL}
+        optional = frozenset(codes.keys() - {given.level, *given.columns})
+        inputs[model] = Input(f"benchmarks_{number}", given.source, codes, numbers, optional)
     return inputs
 
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import pandas as pd
 
 from sae.errors import InputError, listed
-from sae.pipeline.harmonising.attachments import _paths, _places_at
+from sae.pipeline.harmonising.attachments import code_paths, places_at
 from sae.pipeline.harmonising.inputs import NULL, benchmark_inputs, neighbour_inputs
 from sae.pipeline.harmonising.matching import Coded, locate, shown
 from sae.pipeline.harmonising.staging import Staged
@@ -18,7 +18,7 @@ def attach_model_files(job: Job, census: Coded) -> None:
     settings = job.settings
     area, path = settings.geography.area, settings.geography.area_path
     for model, table in neighbour_inputs(settings).items():
-        staged, areas = Staged(job, table), _places_at(job, census, area)
+        staged, areas = Staged(job, table), places_at(job, census, area)
         rows = _rows(job, staged)
         own = _located(job, staged, rows, {level: level for level in path}, areas)
         other = _located(job, staged, rows, {level: f"_to_{level}" for level in path}, areas)
@@ -33,7 +33,7 @@ def attach_model_files(job: Job, census: Coded) -> None:
         rows = _rows(job, staged)
         figures = rows.drop(columns="_row").astype(dict.fromkeys(staged.codes, "str"))
         if levels := [level for level in settings.geography.levels if level in staged.codes]:
-            places = _places_at(job, census, levels[-1])
+            places = places_at(job, census, levels[-1])
             figures[levels] = _located(job, staged, rows, {name: name for name in levels}, places)
         job.warehouse.store("harmonised.benchmarks", figures.assign(model=model))
 
@@ -61,5 +61,5 @@ def _located(
             f"census, which has {listed(map(shown, places.counts), most=3)}. Mend them, or "
             "remove those rows."
         )
-    found = [located[codes] for codes in _paths(rows[list(present.values())])]
+    found = [located[codes] for codes in code_paths(rows[list(present.values())])]
     return pd.DataFrame(found, columns=list(places.columns), dtype="str")

@@ -24,12 +24,12 @@ def for_each_model(job: Job, step: str) -> None:
     for name in job.settings.models:
         family = "unit" if name in job.settings.unit_models else "area"
         method: Method = import_module(f"{__name__}.{family}")  # type: ignore[assignment]
-        with _blaming(name):
+        with blaming(name):
             getattr(method, step)(job, name)
 
 
 @contextmanager
-def _blaming(model: str) -> Iterator[None]:
+def blaming(model: str) -> Iterator[None]:
     try:
         yield
     except SaeError as error:

@@ -13,6 +13,7 @@ from sae.pipeline.settings.base import Expression, FilePath, Name, Section
 from sae.pipeline.settings.destinations import DeliverySettings, SdmxSettings
 from sae.pipeline.settings.models import ModelSettings, UnitModelSettings
 from sae.pipeline.settings.places import GeographySettings
+from sae.pipeline.settings.side_files import BenchmarkSettings, NeighbourSettings
 from sae.pipeline.settings.source_names import check_source_names
 from sae.pipeline.settings.sources import (
     AuxiliarySettings,
@@ -60,6 +61,16 @@ class Settings(Section):
     def unit_models(self) -> dict[str, UnitModelSettings]:
         models = self.models.items()
         return {name: model for name, model in models if isinstance(model, UnitModelSettings)}
+
+    @property
+    def neighbour_files(self) -> dict[str, NeighbourSettings]:
+        given = {name: getattr(model, "neighbours", None) for name, model in self.models.items()}
+        return {name: file for name, file in given.items() if isinstance(file, NeighbourSettings)}
+
+    @property
+    def benchmark_files(self) -> dict[str, BenchmarkSettings]:
+        given = {name: model.benchmark for name, model in self.models.items()}
+        return {name: file for name, file in given.items() if file is not None and file.path}
 
     @property
     def text_columns(self) -> tuple[str, ...]:

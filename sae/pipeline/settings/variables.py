@@ -4,7 +4,7 @@ from typing import Self
 
 from pydantic import Field, model_validator
 
-from sae.estimation.indicators import DEFAULT_INDICATORS, Line, build_indicators
+from sae.estimation.indicators import DEFAULT_INDICATORS, parse_indicator
 from sae.estimation.lines import LineSpec
 from sae.pipeline.settings.base import Name, Section
 
@@ -36,7 +36,8 @@ class IndicatorSettings(Section):
     def _indicators_exist(self) -> Self:
         if not self.names and not self.functions:
             raise ValueError("`names` is empty. List at least one indicator.")
-        build_indicators(self.names, [Line(name) for name in self.lines])
+        for name in self.names:
+            parse_indicator(name)
         for name in self.functions:
             if name in self.names:
                 raise ValueError(f"{name!r} is in both `names` and `functions`. Keep one.")

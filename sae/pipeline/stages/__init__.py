@@ -12,6 +12,7 @@ STAGES = (
     "select",
     "fit",
     "predict",
+    "benchmark",
     "results",
     "release",
 )

@@ -3,6 +3,7 @@
 from sae.pipeline.harmonising.alignment import align_categories, align_places
 from sae.pipeline.harmonising.attachments import attach_auxiliaries, attach_boundaries
 from sae.pipeline.harmonising.inputs import census_input, sample_input
+from sae.pipeline.harmonising.model_files import attach_model_files
 from sae.pipeline.harmonising.staging import Staged
 from sae.pipeline.job import Job
 
@@ -16,6 +17,7 @@ def run(job: Job) -> None:
     places = align_places(job, census, sample)
     attach_auxiliaries(job, places)
     attach_boundaries(job, places)
+    attach_model_files(job, places)
 
     def build(staged: Staged) -> None:
         name = staged.table.name
