@@ -40,7 +40,7 @@ def withheld(job: Job) -> dict[str, str]:
     return dict(job.warehouse.rows("select covariate, reason from audit.withheld"))
 
 
-def write_catalogue(job: Job) -> list[Covariate]:
+def list_covariates(job: Job) -> list[Covariate]:
     listed = job.settings.covariates
     about = "A covariate named in the pipeline file."
     covariates = [Covariate(name, "numeric", name, about) for name in listed.numeric]
@@ -48,7 +48,11 @@ def write_catalogue(job: Job) -> list[Covariate]:
     covariates += _auxiliaries(job)
     settings = job.settings
     taken = [*settings.geography.levels, *settings.text_columns, *settings.numeric_columns]
-    covariates += _census_means(job, [*taken, *(covariate.name for covariate in covariates)])
+    return [*covariates, *_census_means(job, [*taken, *(c.name for c in covariates)])]
+
+
+def write_catalogue(job: Job) -> list[Covariate]:
+    covariates = list_covariates(job)
     job.warehouse.run("context/covariates")
     if covariates:
         job.warehouse.store("design.covariates", pd.DataFrame(map(asdict, covariates)))

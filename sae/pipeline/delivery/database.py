@@ -15,7 +15,7 @@ from sae.pipeline.job import log
 from sae.pipeline.published import Run
 from sae.pipeline.settings.base import Secret
 from sae.pipeline.settings.destinations import DeliverySettings
-from sae.pipeline.settings.environment import masked
+from sae.environment import masked
 from sae.pipeline.templates import identifier, identifiers, literal
 
 _WAIT_SECONDS = 30
@@ -128,5 +128,5 @@ def _type(kind: pa.DataType) -> str:
 def _failure(load: Load, destination: Path | Secret, cause: str) -> OutputError:
     return OutputError(
         f"Run {load.run.id} is published, but nothing of it was loaded into {destination}: "
-        f"{masked(' '.join(cause.split()))}. Mend that, then run `sae deliver` on the pipeline file."
+        f"{masked(' '.join(cause.split()))}. Mend that, then run `sae deliver`."
     )

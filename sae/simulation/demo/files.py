@@ -34,7 +34,7 @@ def write_demo(folder: Path) -> Path:
     try:
         folder.mkdir(parents=True, exist_ok=True)
         write_boundaries(places, folder / _MARKER)
-        _write_census(units, places, folder / "census")
+        _write_census(units, folder / "census")
         _write_survey(sample, roster(sample, rng), folder / "survey")
         shutil.copytree(
             shipped("pipelines") / "demo", folder, dirs_exist_ok=True, copy_function=shutil.copyfile
@@ -67,7 +67,7 @@ def write_boundaries(places: pd.DataFrame, path: Path) -> None:
     path.write_text(json.dumps(collection), encoding="utf-8")
 
 
-def _write_census(units: pd.DataFrame, places: pd.DataFrame, folder: Path) -> None:
+def _write_census(units: pd.DataFrame, folder: Path) -> None:
     census = pd.DataFrame(
         {
             "ENT": units["state"].map("{:02d}".format),
