@@ -4,29 +4,63 @@ Commands import what they need when called, so that `sae --help` answers at once
 """
 
 import sys
+from typing import Annotated
 
 import typer
 
-from sae.cli import running
+import sae
+from sae.cli import console, deliver, drafting, history, querying, running, simulating
+from sae.cli.stopping import Stopper
 from sae.errors import SaeError
 
 app = typer.Typer(
     help="From a household survey and a census to a poverty map that can be published.",
     add_completion=False,
     no_args_is_help=True,
+    context_settings={"help_option_names": ["-h", "--help"]},
+    rich_markup_mode=None,  # importing Rich would double the time that help takes
     pretty_exceptions_enable=False,  # its tracebacks could print microdata
 )
+app.command()(drafting.init)
 app.command()(running.run)
+app.command()(running.audit)
+app.command()(querying.sql)
+app.command()(history.runs)
+app.command()(history.diff)
+app.command()(history.verify)
+app.command()(deliver.deliver)
+app.command()(simulating.simulate)
+
+
+def _show_version(is_asked: bool) -> None:
+    if is_asked:
+        print(f"sae {sae.__version__}")
+        raise typer.Exit
 
 
 @app.callback()
-def _options() -> None:
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
     pass
 
 
 def main() -> None:
+    """Run the command line, and exit with the documented code."""
+    console.set_up()
+    stopper = Stopper()
     try:
-        app(prog_name="sae")
+        try:
+            app(prog_name="sae")
+        finally:
+            # Whatever a library has made of the interruption, it is not a fault.
+            if stopper.received is not None:
+                stopper.end_process(stopper.received)
     except SaeError as error:
-        print(f"Error: {error}", file=sys.stderr)
+        console.log.error("%s", error, extra={"fields": {"exit_code": error.exit_code}})
         sys.exit(error.exit_code)
+    except Exception:
+        console.log.exception("This is a bug in sae.", extra={"fields": {"exit_code": 1}})
+        sys.exit(1)

@@ -1,0 +1,98 @@
+"""A study's report: the ranking, and the papers' box plots by method and by population decile."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import pandas as pd
+
+from sae.charts.boxes import box_plot
+from sae.charts.figure import Figure
+from sae.charts.labels import figure_text
+from sae.estimation.indicators import Indicator
+from sae.report.page import render
+from sae.simulation.findings import Findings
+from sae.simulation.study import Study
+
+_SCORES = {
+    "armse": "ARMSE",
+    "aab": "AAB",
+    "relative_bias": "Relative bias",
+    "against_direct": "ARMSE over direct's",
+    "mse_ratio": "MSE ratio",
+    "coverage": "Coverage",
+    "rank_correlation": "Rank correlation",
+}
+_BY_METHOD = {
+    "bias": ("Bias", "Each box shows the areas. It should be narrow, and sit on zero.", 0.0),
+    "mse": ("Mean squared error", "Each box shows the areas. Lower is better.", None),
+    "coverage": ("Coverage of 95% intervals", "Under the line, intervals promise too much.", 0.95),
+}
+_BY_DECILE = {
+    "bias": "A drift from left to right moves money between small and large areas.",
+    "mse": "Methods differ most in the smallest areas, on the left, which have the least sample.",
+}
+_WIDE = 1080
+
+
+def render_report(study: Study, findings: Sequence[Findings]) -> str:
+    return render(
+        "study.html",
+        Path(__file__).with_name("templates"),
+        title=study.name,
+        description=study.description,
+        findings=findings,
+        headers=["Model", "Verdict", "Rank", *_SCORES.values(), "Estimates given"],
+        rows=_rows,
+        figures=lambda found, indicator: list(_figures(found, indicator)),
+    )
+
+
+def _rows(found: Findings, indicator: Indicator) -> list[list[str]]:
+    ranked = found.about(found.summary, indicator).sort_values("rank", kind="stable")
+    return [
+        [
+            row["model"],
+            row["verdict"],
+            "" if pd.isna(row["rank"]) else str(row["rank"]),
+            *(_with_error(row[key], row[f"{key}_se"]) for key in _SCORES),
+            f"{row['share_estimated']:.0%}",
+        ]
+        for row in ranked.to_dict("records")
+    ]
+
+
+def _with_error(value: float, error: float) -> str:
+    if pd.isna(value):
+        return ""
+    return figure_text(value) + (f" ± {figure_text(float(f'{error:.1g}'))}" if error > 0 else "")
+
+
+def _figures(found: Findings, indicator: Indicator) -> Iterator[Figure]:
+    areas = found.about(found.areas, indicator)
+    width = 350 if areas["model"].nunique() <= 4 else _WIDE // 2 - 10
+    for column, (title, advice, target) in _BY_METHOD.items():
+        if areas[column].notna().any():
+            yield box_plot(
+                areas,
+                x="model",
+                y=column,
+                title=f"{title}, by method",
+                advice=advice,
+                percent=column == "coverage",
+                target=target,
+                width=width,
+            )
+    if areas["decile"].nunique() > 1 and areas["bias"].notna().any():
+        for column, advice in _BY_DECILE.items():
+            title, _, target = _BY_METHOD[column]
+            yield box_plot(
+                areas.sort_values("decile", kind="stable"),
+                x="decile",
+                y=column,
+                hue="model",
+                title=f"{title}, by population decile",
+                advice=advice,
+                x_title="Decile of the areas' population",
+                target=target,
+                width=_WIDE,
+            )

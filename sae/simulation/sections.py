@@ -1,0 +1,199 @@
+"""The tables of a study file."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Discriminator, Field, PositiveInt, Tag, field_validator, model_validator
+
+from sae.estimation.area.options import FayHerriotOptions
+from sae.estimation.benchmarking.options import BenchmarkOptions
+from sae.estimation.indicators import DEFAULT_INDICATORS, Line, build_indicators
+from sae.estimation.lines import LineSpec
+from sae.estimation.unit.options import UnitOptions
+from sae.readers.options import ReadOptions
+from sae.toml_files import Expression, FilePath, Name, Section
+
+Number = Annotated[float, Field(allow_inf_nan=False)]
+Positive = Annotated[Number, Field(gt=0)]
+Spread = Annotated[Number, Field(ge=0)]
+Share = Annotated[float, Field(gt=0, le=1)]
+
+
+class ErrorShape(Section):
+    """The law of the unit errors, which is always scaled to mean 0 and variance 1."""
+
+    errors: Literal["normal", "student_t", "skewed"] = "normal"
+    degrees_of_freedom: Annotated[Number, Field(gt=2)] = 5.0
+    skewness: Number = -1.0
+
+    @model_validator(mode="after")
+    def _parameters_apply(self) -> Self:
+        for key, errors in (("degrees_of_freedom", "student_t"), ("skewness", "skewed")):
+            if key in self.model_fields_set and self.errors != errors:
+                raise ValueError(f'`{key}` needs errors = "{errors}".')
+        if abs(self.skewness) < 0.01:
+            raise ValueError('`skewness` is about zero. Use errors = "normal".')
+        return self
+
+
+class SimulatedCovariate(Section):
+    """Its mean is `mean + by_area * a / A + by_cluster * c / C` in cluster c of area a."""
+
+    coefficient: Number
+    distribution: Literal["bernoulli", "poisson", "normal"] = "bernoulli"
+    mean: Number
+    by_area: Number = 0.0
+    by_cluster: Number = 0.0
+    minimum: Number | None = None
+
+
+class PopulationSettings(ErrorShape):
+    areas: Annotated[int, Field(ge=2)]
+    clusters: PositiveInt = 1  # in each area
+    units: PositiveInt  # in each cluster
+    intercept: Number
+    sd_area: Spread
+    sd_cluster: Spread = 0.0
+    sd_unit: Positive
+    transform: Literal["log", "none"] = "log"
+    covariates: dict[Name, SimulatedCovariate] = Field(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _clusters_exist(self) -> Self:
+        if self.sd_cluster and self.clusters == 1:
+            raise ValueError("`sd_cluster` needs more than one of `clusters` in an area.")
+        return self
+
+
+class SourceSettings(ReadOptions):
+    path: FilePath
+    dictionary: FilePath | None = None
+
+
+class CensusSettings(SourceSettings):
+    welfare: Expression | None = None
+    size: Expression | None = None
+
+
+class SurveySettings(SourceSettings):
+    """The real survey that a hybrid study's welfare model is fitted to."""
+
+    welfare: Expression
+    weight: Expression | None = None
+    psu: Expression | None = None
+
+
+class ColumnSettings(Section):
+    survey: Expression | None = None
+    census: Expression | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _accept_one_for_both(cls, given: Any) -> Any:
+        return {"survey": given, "census": given} if isinstance(given, str) else given
+
+
+class GeographySettings(Section):
+    levels: tuple[Name, ...] = Field(min_length=1)
+    area: Name
+
+
+class PsuSettings(Section):
+    """Builds the level `psu`, from neighbouring rows or by joining smaller units."""
+
+    size: Annotated[int, Field(ge=2)]
+    join: Expression | None = None
+
+
+class HybridSettings(ErrorShape):
+    """The model that is fitted to real data, and then gives the census its welfare."""
+
+    transform: Literal["none", "log", "log_shift"] = "log_shift"
+    transform_parameter: Number | None = None
+    effects: Annotated[tuple[Name, ...], Field(min_length=1, max_length=2)] | None = None
+    covariates: tuple[Name, ...] | None = None
+    fraction: Share = 0.05  # of the census, where there is no survey to fit it to
+    redraw: bool = False
+
+
+class CovariateSettings(Section):
+    numeric: tuple[Name, ...] = ()
+    categorical: tuple[Name, ...] = ()
+    context: tuple[Name, ...] = ()
+
+
+class IndicatorSettings(Section):
+    names: tuple[Name, ...] = Field(default=DEFAULT_INDICATORS, min_length=1)
+    lines: dict[Name, LineSpec] = Field(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _indicators_exist(self) -> Self:
+        build_indicators(self.names, [Line(name) for name in self.lines])
+        return self
+
+
+class SampleSettings(Section):
+    design: Literal["simple", "stratified", "two_stage"]
+    strata: Name | None = None
+    n: Annotated[tuple[PositiveInt, ...], Field(min_length=1)] | dict[str, PositiveInt] | None = (
+        None
+    )
+    fraction: Share | None = None
+    rse: Share | None = None
+    psu: Name | None = None
+    per_psu: PositiveInt = 10
+    informative: Positive = 1.0  # the poorest unit's chance of selection over the richest's
+    redraw: bool | None = None
+
+    @field_validator("n", mode="before")
+    @classmethod
+    def _accept_one_size(cls, given: Any) -> Any:
+        return (given,) if isinstance(given, int) else given
+
+    @model_validator(mode="after")
+    def _keys_suit_the_design(self) -> Self:
+        if [self.n, self.fraction, self.rse].count(None) != 2:
+            raise ValueError("give the sample's size by one of `n`, `fraction` and `rse`.")
+        if self.design == "stratified" and self.strata is None:
+            raise ValueError("a stratified sample needs `strata`: a level or a category.")
+        if self.design == "simple" and self.strata is not None:
+            raise ValueError('a simple sample has no `strata`. Use design = "stratified".')
+        if self.design != "two_stage" and {"psu", "per_psu"} & self.model_fields_set:
+            raise ValueError('`psu` and `per_psu` need design = "two_stage".')
+        if self.informative != 1 and self.redraw is False:
+            raise ValueError("an informative sample follows welfare. Remove `redraw`.")
+        return self
+
+
+class _CommonModel(Section):
+    covariates: tuple[Name, ...] | None = None
+    benchmark: BenchmarkOptions | None = None
+
+    @field_validator("benchmark", mode="before")
+    @classmethod
+    def _accept_a_level(cls, given: Any) -> Any:
+        return {"level": given} if isinstance(given, str) else given
+
+
+class UnitModel(UnitOptions, _CommonModel):
+    """CensusEB, EB, ELL or HB."""
+
+
+class AreaModel(FayHerriotOptions, _CommonModel):
+    method: Literal["fay_herriot"]
+
+    @model_validator(mode="after")
+    def _has_one_period(self) -> Self:
+        if self.time is not None:
+            raise ValueError("a study has one period. Remove `time`.")
+        return self
+
+
+def _family(given: Any) -> str:
+    method = given.get("method") if isinstance(given, dict) else getattr(given, "method", None)
+    return "area level" if method == "fay_herriot" else "unit level"
+
+
+Model = Annotated[
+    Annotated[UnitModel, Tag("unit level")] | Annotated[AreaModel, Tag("area level")],
+    Discriminator(_family),
+]
