@@ -10,6 +10,7 @@ __version__ = "0.1.0"
 # Imported on first use, so that the command line starts at once.
 _HOMES: dict[str, str] = {
     "run": "sae.pipeline.runner",
+    "open_run": "sae.pipeline.published",
     "census_eb": "sae.estimation.unit.api",
     "eb": "sae.estimation.unit.api",
     "ell": "sae.estimation.unit.api",
@@ -31,6 +32,7 @@ __all__ = [
     "ell",
     "fay_herriot",
     "hb",
+    "open_run",
     "run",
 ]
 

@@ -1,5 +1,6 @@
 """How commands speak: results on standard output, messages and progress on standard error."""
 
+import io
 import json
 import logging
 import math
@@ -49,10 +50,17 @@ class _Messages(logging.Handler):
 _messages = _Messages()
 
 
-def set_up_logging(*, as_json: bool = False, quiet: bool = False) -> None:
-    _messages.as_json = as_json
+def set_up() -> None:
+    # A scheduler's locale, or a redirection on Windows, may not be able to spell a place's name.
+    if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
+        sys.stdout.reconfigure(encoding="utf-8", errors="surrogateescape")
     logging.getLogger().addHandler(_messages)
     logging.captureWarnings(True)
+    choose_messages()
+
+
+def choose_messages(*, as_json: bool = False, quiet: bool = False) -> None:
+    _messages.as_json = as_json
     log.setLevel(logging.WARNING if quiet else logging.INFO)
 
 

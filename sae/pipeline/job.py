@@ -27,6 +27,11 @@ class Job:
     execution: Execution
     _remembered: dict[Hashable, Any] = field(default_factory=dict)
 
+    @property
+    def run_id(self) -> str:
+        """For the stages that are never reused: any other would keep an earlier run's id."""
+        return self.folder.name
+
     def note(self, note: Note, model: str | None = None) -> None:
         """Tell the user, and keep the remark in `audit.checks`."""
         is_warning = note.severity == "warning"

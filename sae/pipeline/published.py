@@ -1,22 +1,30 @@
 """A finished run, opened for reading."""
 
-import json
-from collections.abc import Sequence
+import logging
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
+from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import duckdb
 
-from sae.errors import SettingsError
+from sae.errors import InputError, SettingsError, listed
 from sae.pipeline import warehouse
+from sae.pipeline.runs.manifest import MANIFEST, read_manifest, require_known_format
+from sae.pipeline.runs.output import Output
+from sae.pipeline.settings.loading import load_location
 from sae.pipeline.templates import identifier
 
 if TYPE_CHECKING:
     import pandas as pd
 
-MANIFEST = "manifest.json"
+log = logging.getLogger("sae")
+
+# A read-only connection would still let these write files, a release's among them.
+_WRITING = ("COPY", "COPY_DATABASE", "EXPORT", "ATTACH", "LOAD")
 
 
 @dataclass(frozen=True)
@@ -27,8 +35,7 @@ class Run:
 
     @cached_property
     def manifest(self) -> dict[str, Any]:
-        content: dict[str, Any] = json.loads((self.path / MANIFEST).read_text(encoding="utf-8"))
-        return content
+        return read_manifest(self.path)
 
     @property
     def id(self) -> str:
@@ -36,6 +43,7 @@ class Run:
 
     @property
     def status(self) -> str:
+        """`published`, `audited`, `failed`, `interrupted` or `running`."""
         return str(self.manifest["status"])
 
     @property
@@ -49,12 +57,89 @@ class Run:
 
     def sql(self, query: str, parameters: Sequence[Any] = ()) -> "pd.DataFrame":
         """Return the result of a query. The warehouse cannot be changed through it."""
-        with self.connect() as connection:
-            try:
-                return connection.execute(query, parameters).df()
-            except duckdb.Error as error:
-                raise SettingsError(f"The query failed. {error}") from None
+        with executed(self, query, parameters) as result:
+            return result.df()
 
     def connect(self) -> duckdb.DuckDBPyConnection:
         """Open the warehouse, read-only."""
-        return warehouse.connect(self.path / warehouse.FILE_NAME, read_only=True)
+        path = self.path / warehouse.FILE_NAME
+        try:
+            connection = warehouse.connect(path, read_only=True)
+        except duckdb.Error as error:
+            raise InputError(f"Cannot open the warehouse of a {self.status} run. {error}") from None
+        with suppress(duckdb.CatalogException):  # an interrupted run has no such table
+            for (version,) in connection.execute("select format_version from meta.run").fetchall():
+                require_known_format(version, path)
+        return connection
+
+
+@contextmanager
+def executed(
+    run: Run, query: str, parameters: Sequence[Any] = ()
+) -> Iterator[duckdb.DuckDBPyConnection]:
+    """Yield a user's query, ready for its rows to be fetched."""
+    with run.connect() as connection:
+        try:
+            kinds = [statement.type.name for statement in connection.extract_statements(query)]
+            if not kinds:
+                raise SettingsError("The query is empty.")
+            if any(kind in _WRITING for kind in kinds):
+                raise SettingsError(
+                    "A query may only read. To save its result, use `--format csv > FILE`, "
+                    "or write the data frame."
+                )
+            yield connection.execute(query, parameters)
+        except duckdb.Error as error:
+            raise SettingsError(f"The query failed. {error}") from None
+
+
+def open_run(path: str | PathLike[str], run: str | None = None) -> Run:
+    """Open a run that exists already.
+
+    Parameters
+    ----------
+    path
+        A pipeline file, an output folder or a run's folder.
+    run
+        A run's id, or enough of its start to tell it from the others. By default, the latest
+        published run.
+    """
+    place = Path(path)
+    if (place / MANIFEST).is_file() and run is None:
+        opened = Run(place.resolve())
+    else:
+        output = output_of(place)
+        opened = Run(output.folder(_chosen_id(output, run)))
+    name = opened.manifest["name"]
+    if place.is_file() and name != load_location(place).name:
+        log.warning("Run %s is of the pipeline %r, which shares this output.", opened.id, name)
+    return opened
+
+
+def output_of(path: Path) -> Output:
+    """Return the output folder that a pipeline file names, or that a folder is or is in."""
+    if (path / MANIFEST).is_file():
+        return Output(path.resolve().parent.parent)
+    if path.is_dir():
+        return Output(path.absolute())
+    if not path.exists():
+        raise SettingsError(f"{path}: no such pipeline file or folder.")
+    return Output(load_location(path).output)
+
+
+def _chosen_id(output: Output, asked: str | None) -> str:
+    ids = output.run_ids()
+    if not ids:
+        raise InputError(f"There is no run in {output.path}. Make one with `sae run`.")
+    if asked is None or asked == "latest":
+        if latest := output.latest_id():
+            return latest
+        raise InputError(
+            f"Nothing is published in {output.path}. To open another run, name it: "
+            f"the newest is {ids[0]}."
+        )
+    matches = [run_id for run_id in ids if run_id.startswith(asked)]
+    if len(matches) != 1:
+        fault = "More than one run's id starts" if matches else "No run's id starts"
+        raise SettingsError(f"{fault} with {asked!r}. Choose from: {listed(matches or ids, 5)}.")
+    return matches[0]

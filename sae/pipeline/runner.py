@@ -1,66 +1,177 @@
-"""Runs the stages in order, and publishes the result."""
+"""Runs a pipeline file, from taking its output folder to publishing."""
 
 import json
-import shutil
-import time
-from datetime import UTC, datetime
-from importlib import import_module
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from sae.environment import masked
+from sae.errors import SettingsError
 from sae.estimation.execution import Execution, Progress, available_cores
-from sae.pipeline.comments import add_comments
+from sae.pipeline.finishing import Ending
 from sae.pipeline.job import Job, log
-from sae.pipeline.own_sql import run_added_steps, templates_for
-from sae.pipeline.published import MANIFEST, Run
+from sae.pipeline.own_sql import templates_for
+from sae.pipeline.published import Run
+from sae.pipeline.runs import faults, limits
+from sae.pipeline.runs.manifest import Manifest, now
+from sae.pipeline.runs.output import SCRATCH, Output
+from sae.pipeline.runs.retention import prune
+from sae.pipeline.runs.software import versions
 from sae.pipeline.settings.loading import load_settings
+from sae.pipeline.settings.schema import Settings
 from sae.pipeline.stages import STAGES
-from sae.pipeline.warehouse import FILE_NAME, FORMAT_VERSION, Warehouse
+from sae.pipeline.staging import Staging
+from sae.pipeline.warehouse import FILE_NAME, Warehouse
+
+
+@dataclass(frozen=True)
+class Options:
+    """How to run. None of these changes a number."""
+
+    fresh: bool = False
+    threads: int | None = None
+    memory_limit: str | None = None
+    scheduler: str | None = None
+    progress: Progress | None = None
+    audit_only: bool = False
+    on_start: Callable[[Path], None] = lambda folder: None  # told the run's folder
 
 
 def run(
     path: str | PathLike[str],
     *,
+    fresh: bool = False,
     threads: int | None = None,
     memory_limit: str | None = None,
-    progress: Progress | None = None,
+    scheduler: str | None = None,
 ) -> Run:
-    """Run a pipeline file and publish the result."""
-    pipeline_file = Path(path).absolute()
+    """Run a pipeline file and publish the result.
+
+    Parameters
+    ----------
+    path
+        The pipeline file.
+    fresh
+        Do every stage again, instead of reusing those of an earlier run.
+    threads
+        By default, one for each core.
+    memory_limit
+        For the whole process, such as ``"4GB"``.
+    scheduler
+        The address of a Dask scheduler, for the work on the census.
+
+    Raises
+    ------
+    SaeError
+        If the run fails. Its folder stays, and the published run is untouched.
+    """
+    return execute(Path(path), Options(fresh, threads, memory_limit, scheduler))
+
+
+def execute(path: Path, options: Options) -> Run:
+    pipeline_file = path.absolute()
     settings = load_settings(pipeline_file)
-    run_id = datetime.now(UTC).strftime("%Y%m%dT%H%M%S.%fZ")
-    folder = settings.output / "runs" / run_id
-    scratch = folder / "scratch"
-    scratch.mkdir(parents=True)
-    threads = threads or available_cores()
-    execution = Execution(threads, progress) if progress else Execution(threads)
-    seconds = {}
-    with Warehouse(folder / FILE_NAME, templates_for(settings)) as warehouse, threadpool_limits(1):
-        warehouse.configure(threads=threads, temp_directory=str(scratch))
-        if memory_limit:
-            warehouse.configure(memory_limit=memory_limit)
-        warehouse.run("audit/checks")
-        job = Job(settings, pipeline_file, folder, scratch, warehouse, execution)
-        for stage in STAGES:
-            started = time.perf_counter()
-            warehouse.stage = stage
-            import_module(f"sae.pipeline.stages.{stage}").run(job)
-            run_added_steps(job, stage)
-            seconds[stage] = time.perf_counter() - started
-            log.info("%s: %.1f s", stage, seconds[stage])
-        add_comments(warehouse, settings)
-    shutil.rmtree(scratch, ignore_errors=True)
-    manifest = {
-        "format_version": FORMAT_VERSION,
-        "run_id": run_id,
-        "status": "published",
-        "settings": settings.model_dump(mode="json"),
-        "seconds": seconds,
-    }
-    (folder / MANIFEST).write_text(json.dumps(manifest, indent=2), encoding="utf-8")
-    link = settings.output / f".latest-{run_id}"
-    link.symlink_to(Path("runs") / run_id, target_is_directory=True)
-    link.replace(settings.output / "latest")
+    execution = _execution(options)
+    output = Output(settings.output)
+    with ExitStack() as held:
+        with _writing(output):
+            held.enter_context(output.locked())
+            output.tidy()
+        if options.scheduler is not None:
+            from sae.pipeline.cluster import connected
+
+            execution = held.enter_context(connected(options.scheduler, execution))
+        held.enter_context(threadpool_limits(1))
+        held.callback(prune, output, settings.name, settings.retention)
+        finished = _attempt(pipeline_file, settings, execution, options)
+        if finished.status == "published" and settings.delivery is not None:
+            from sae.pipeline.delivery.database import deliver
+
+            deliver(finished, settings.delivery)
+    return finished
+
+
+def _attempt(
+    pipeline_file: Path, settings: Settings, execution: Execution, options: Options
+) -> Run:
+    output, templates = Output(settings.output), templates_for(settings)
+    manifest = _new_manifest(pipeline_file, settings)
+    folder = output.folder(manifest.run_id)
+    with _writing(output):
+        output.create(manifest)
+    ending = Ending(settings, manifest)
+
+    def open_warehouse() -> Warehouse:
+        warehouse = ending.warehouse = Warehouse(folder / FILE_NAME, templates)
+        _limit(warehouse, execution.threads, options.memory_limit, folder / SCRATCH)
+        return warehouse
+
+    with ending:
+        options.on_start(folder)
+        log.info("Run %s of %s", manifest.run_id, settings.name)
+        staging = Staging(settings, manifest, _stages(options))
+        warehouse = staging.start(open_warehouse, fresh=options.fresh)
+        staging.run(Job(settings, pipeline_file, folder, folder / SCRATCH, warehouse, execution))
+        ending.succeed("audited" if options.audit_only else "published")
     return Run(folder)
+
+
+def _stages(options: Options) -> Sequence[str]:
+    return STAGES[: STAGES.index("audit_inputs") + 1] if options.audit_only else STAGES
+
+
+def _new_manifest(pipeline_file: Path, settings: Settings) -> Manifest:
+    return Manifest(
+        run_id=Output(settings.output).new_id(),
+        name=settings.name,
+        started_at=now(),
+        pipeline_file=str(pipeline_file),
+        seed=settings.seed,
+        settings=_masked(json.loads(settings.model_dump_json())),
+        versions=versions(),
+    )
+
+
+def _masked(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _masked(part) for key, part in value.items()}
+    if isinstance(value, list):
+        return list(map(_masked, value))
+    return masked(value) if isinstance(value, str) else value
+
+
+def _execution(options: Options) -> Execution:
+    if options.threads is not None and options.threads < 1:
+        raise SettingsError(f"The number of threads must be 1 or more, not {options.threads}.")
+    threads = options.threads or available_cores()
+    if options.memory_limit is not None:
+        room = limits.threads_within(limits.parse_size(options.memory_limit))
+        if not room:
+            log.warning("A run needs about 800MB, so it may exceed %s.", options.memory_limit)
+        elif room < threads:
+            log.info("%s has room for %d of the %d threads.", options.memory_limit, room, threads)
+        threads = max(1, min(threads, room))
+    execution = Execution(threads)
+    return replace(execution, progress=options.progress) if options.progress else execution
+
+
+def _limit(warehouse: Warehouse, threads: int, memory_limit: str | None, scratch: Path) -> None:
+    # DuckDB's default, most of the machine's or container's memory, serves for the whole process.
+    limit = memory_limit or warehouse.value("select current_setting('memory_limit')")
+    share = limits.duckdb_share(limits.parse_size(limit), threads)
+    warehouse.configure(
+        threads=threads, temp_directory=str(scratch / "duckdb"), memory_limit=f"{share}B"
+    )
+
+
+@contextmanager
+def _writing(output: Output) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise faults.unwritable(output.path, error) from None

@@ -2,15 +2,17 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any
 
 import duckdb
-import pandas as pd
 
 from sae.pipeline.templates import Templates, identifier, literal, purpose_of
 
-FORMAT_VERSION = 1
+if TYPE_CHECKING:
+    import pandas as pd
+
 FILE_NAME = "warehouse.duckdb"
+FILES = (FILE_NAME, f"{FILE_NAME}.wal")  # the second is there until the first is closed
 SCHEMAS = ("meta", "raw", "staged", "harmonised", "audit", "context", "design", "model", "results")
 
 # Offices are often offline, and their SQL clients older than ours.
@@ -34,10 +36,7 @@ class Warehouse:
             self.connection.execute(f"create schema if not exists {schema}")
         self.connection.execute(templates.render("meta/sql"))
 
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *exception: object) -> None:
+    def close(self) -> None:
         self.connection.close()
 
     def configure(self, **options: str | int) -> None:
@@ -54,7 +53,7 @@ class Warehouse:
         for relation, kind in self.relations().items() - before.items():
             self.connection.execute(f"comment on {kind} {relation} is {literal(purpose_of(sql))}")
 
-    def store(self, table: str, frame: pd.DataFrame) -> None:
+    def store(self, table: str, frame: "pd.DataFrame") -> None:
         """Append a data frame's rows to a table by column name, creating what is missing."""
         self.connection.register("stored_frame", frame)
         types = self.connection.sql("from stored_frame").types
@@ -72,7 +71,7 @@ class Warehouse:
         self.connection.execute(f"insert into {table} by name from stored_frame")
         self.connection.unregister("stored_frame")
 
-    def frame(self, query: str, parameters: Sequence[Any] = ()) -> pd.DataFrame:
+    def frame(self, query: str, parameters: Sequence[Any] = ()) -> "pd.DataFrame":
         return self.connection.execute(query, parameters).df()
 
     def rows(self, query: str, parameters: Sequence[Any] = ()) -> list[tuple[Any, ...]]:

@@ -12,6 +12,7 @@ from sae.pipeline.settings.area_rules import check_area_rules, with_implied_indi
 from sae.pipeline.settings.base import Expression, FilePath, Name, Section
 from sae.pipeline.settings.destinations import DeliverySettings, SdmxSettings
 from sae.pipeline.settings.models import ModelSettings, UnitModelSettings
+from sae.pipeline.settings.operations import RetentionSettings, RevisionSettings
 from sae.pipeline.settings.places import GeographySettings
 from sae.pipeline.settings.side_files import BenchmarkSettings, NeighbourSettings
 from sae.pipeline.settings.source_names import check_source_names
@@ -55,6 +56,8 @@ class Settings(Section):
     indicators: IndicatorSettings
     models: dict[Name, ModelSettings] = Field(default_factory=dict)
     sdmx: SdmxSettings = SdmxSettings()
+    revisions: RevisionSettings | None = None
+    retention: RetentionSettings = RetentionSettings()
     delivery: DeliverySettings | None = None
 
     @property
@@ -88,6 +91,17 @@ class Settings(Section):
     def option_columns(self) -> tuple[str, ...]:
         """The columns that unit-level models need beside their covariates."""
         return _distinct(name for m in self.unit_models.values() for name in m.columns().all)
+
+    @property
+    def survey_columns(self) -> tuple[str, ...]:
+        """The user's columns that the survey must have; for the others, the census is enough."""
+        named = [*self.indicators.by, *self.indicators.line_columns, *self.option_columns]
+        for model in self.unit_models.values():
+            named += [model.split] if model.split else []
+            if not model.unit_context:
+                named += self.covariates.names if model.covariates is None else model.covariates
+                named += self.selection.force
+        return tuple(name for name in (*self.text_columns, *self.numeric_columns) if name in named)
 
     @property
     def linked_levels(self) -> tuple[str, ...]:

@@ -15,4 +15,9 @@ STAGES = (
     "benchmark",
     "results",
     "release",
+    "revisions",
 )
+
+# These depend on more than their inputs and settings. They come last, since no stage after one
+# of them can be reused either.
+NEVER_REUSED = ("revisions",)

@@ -1,0 +1,132 @@
+"""The commands that list, compare and verify runs."""
+
+import json
+from datetime import datetime
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from sae.cli import console
+from sae.cli.querying import Place
+from sae.errors import AuditError, InputError
+
+if TYPE_CHECKING:
+    from sae.pipeline.runs.output import Output
+
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+
+
+def runs(file: Place, as_json: AsJson = False) -> None:
+    """List the runs, newest first."""
+    from sae.pipeline.published import output_of
+
+    output = output_of(file)
+    listing = [_listed(output, run_id) for run_id in output.run_ids()]
+    if as_json:
+        console.print_json(listing)
+    elif not listing:
+        console.log.info("There is no run in %s.", output.path)
+    else:
+        rows = [
+            (
+                run["run_id"],
+                run["name"],
+                run["status"] + " (latest)" * run["is_latest"],
+                run["duration_seconds"],
+                (run["error"] or "").partition("\n")[0][:100],
+            )
+            for run in listing
+        ]
+        console.print_table(("run", "pipeline", "status", "seconds", "error"), rows)
+
+
+def _listed(output: "Output", run_id: str) -> dict[str, Any]:
+    from sae.pipeline.runs.manifest import read_manifest
+
+    try:
+        manifest = read_manifest(output.folder(run_id))
+    except InputError as error:
+        manifest = {"status": "unreadable", "error": str(error)}
+    seconds = None
+    if manifest.get("finished_at"):
+        start, end = (datetime.fromisoformat(manifest[f"{e}_at"]) for e in ("started", "finished"))
+        seconds = round((end - start).total_seconds(), 1)
+    return {
+        "run_id": run_id,
+        **{key: manifest.get(key) for key in ("name", "status", "started_at", "error")},
+        "is_latest": run_id == output.latest_id(),
+        "duration_seconds": seconds,
+        "path": output.folder(run_id),
+    }
+
+
+def diff(
+    file: Place,
+    old: Annotated[
+        str | None, typer.Argument(metavar="[A]", help="By default, the run published before B.")
+    ] = None,
+    new: Annotated[
+        str | None, typer.Argument(metavar="[B]", help="By default, the latest published run.")
+    ] = None,
+    most: Annotated[
+        int, typer.Option("--limit", metavar="N", min=0, help="How many moved estimates to list.")
+    ] = 20,
+    as_json: AsJson = False,
+) -> None:
+    """Show what differs between two runs."""
+    from sae.pipeline.published import open_run
+    from sae.pipeline.runs.diff import differences, run_before
+
+    later = open_run(file, new)
+    found = differences(open_run(file, old) if old else run_before(later), later, most=most)
+    if as_json:
+        console.print_json(found)
+        return
+    print(f"A is {found['old']} and B is {found['new']}.")
+    for part in ("inputs", "settings", "versions"):
+        rows = [(row["name"], _brief(row["old"]), _brief(row["new"])) for row in found[part]]
+        print(f"\n{part.capitalize()}: {f'{len(rows)} changed' if rows else 'the same'}.")
+        if rows:
+            console.print_table(("", "A", "B"), rows)
+    _print_estimates(found["estimates"])
+
+
+def _brief(value: object) -> str:
+    if isinstance(value, str) and len(value) == 64 and value.isalnum():  # a hash
+        return value[:12]
+    return "" if value is None else json.dumps(value, ensure_ascii=False)
+
+
+def _print_estimates(summary: dict[str, Any] | None) -> None:
+    if summary is None:
+        print("\nEstimates: one of the runs has none.")
+        return
+    print(
+        "\nEstimates: {n_moved:,} moved, {n_beyond_error:,} of them by more than their error; "
+        "{n_precision:,} changed in MSE or quality alone; {n_added:,} added; "
+        "{n_removed:,} removed; {n_same:,} the same.".format_map(summary)
+    )
+    rows = [
+        (" ".join(row["keys"].values()), row["old"], row["new"], round(row["n_errors"], 2))
+        for row in summary["largest"]
+    ]
+    if rows:
+        console.print_table(("estimate", "A", "B", "move / error"), rows)
+
+
+def verify(
+    folder: Annotated[
+        Path, typer.Argument(metavar="RUN_DIR", help="A run's folder, such as out/latest.")
+    ],
+    inputs: Annotated[bool, typer.Option("--inputs", help="Check the input files too.")] = False,
+) -> None:
+    """Check that a run's files are as it left them."""
+    from sae.pipeline.published import open_run
+    from sae.pipeline.runs.verify import discrepancies
+
+    run = open_run(folder)
+    if found := list(discrepancies(run.path, inputs=inputs)):
+        raise AuditError("\n  ".join([f"Run {run.id} does not match its manifest:", *found]))
+    n_files = len(run.manifest["outputs"]) + inputs * len(run.manifest["inputs"])
+    print(f"Run {run.id} ({run.status}): all {n_files} files match the manifest.")

@@ -1,0 +1,1 @@
+"""Run folders: their manifests, publication, reuse, comparison and retention."""

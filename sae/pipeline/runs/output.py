@@ -1,0 +1,133 @@
+"""The output folder: its runs, its lock, and which run is the published one."""
+
+import re
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+
+from sae.errors import InputError, OutputError
+from sae.pipeline.runs.files import flush, write_whole
+from sae.pipeline.runs.manifest import Manifest, read_manifest
+
+SCRATCH = "scratch"
+RELEASE = "release"
+
+_ID_FORMAT = "%Y%m%dT%H%M%S.%fZ"
+_ID = re.compile(r"\d{8}T\d{6}\.\d{6}Z")
+_PENDING = ".latest-"  # + run id: the pointer that is about to replace `latest`
+_DISCARDED = ".discarded-"  # + run id: a folder that is not whole
+
+
+@dataclass(frozen=True)
+class Output:
+    """An output folder. Only the holder of its lock may change it."""
+
+    path: Path
+
+    def folder(self, run_id: str) -> Path:
+        return self.path / "runs" / run_id
+
+    def run_ids(self) -> list[str]:
+        """Return the runs' ids, newest first."""
+        names = (folder.name for folder in (self.path / "runs").glob("*"))
+        return sorted(filter(_ID.fullmatch, names), reverse=True)
+
+    def manifests(self) -> Iterator[Manifest]:
+        """Yield the runs that this version can read, newest first."""
+        for run_id in self.run_ids():
+            with suppress(InputError):
+                manifest = Manifest.model_validate(read_manifest(self.folder(run_id)))
+                if manifest.run_id == run_id:
+                    yield manifest
+
+    def latest_id(self) -> str | None:
+        link, text = self._pointers()
+        if link.is_symlink():
+            return link.readlink().name
+        return text.read_text(encoding="utf-8-sig").strip() if text.is_file() else None
+
+    def _pointers(self) -> tuple[Path, Path]:
+        return self.path / "latest", self.path / "LATEST"
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Hold the folder. The system lifts the lock when the process ends, however it ends."""
+        from filelock import FileLock, Timeout
+
+        (self.path / "runs").mkdir(parents=True, exist_ok=True)
+        try:
+            held = FileLock(self.path / ".lock").acquire(timeout=0)
+        except Timeout:
+            raise OutputError(
+                f"Another run is writing to {self.path}. Wait for it to end, or set another "
+                "`output`. The lock ends with that process: there is nothing to delete."
+            ) from None
+        with held:
+            yield
+
+    def new_id(self) -> str:
+        """Name a run by its start, and after every other even if the clock was set back."""
+        moment = datetime.now(UTC).replace(tzinfo=None)
+        for newest in self.run_ids()[:1]:
+            moment = max(moment, datetime.strptime(newest, _ID_FORMAT) + timedelta(microseconds=1))
+        return moment.strftime(_ID_FORMAT)
+
+    def create(self, manifest: Manifest) -> None:
+        """Make a run's folder, which never appears without its manifest."""
+        draft = self.folder(_DISCARDED + manifest.run_id)
+        (draft / SCRATCH).mkdir(parents=True)
+        manifest.write(draft)
+        draft.rename(self.folder(manifest.run_id))
+
+    def publish(self, manifest: Manifest) -> None:
+        """Write the final manifest, and make the run the latest in one step."""
+        link, text = self._pointers()
+        pending = self.path / (_PENDING + manifest.run_id)
+        try:
+            pending.symlink_to(Path("runs", manifest.run_id), target_is_directory=True)
+            pointer, other = link, text
+        except OSError:
+            write_whole(pending, manifest.run_id + "\n")
+            pointer, other = text, link
+        manifest.write(self.folder(manifest.run_id))
+        flush(self.path / "runs")
+        if pointer.is_dir() and not pointer.is_symlink():
+            raise OutputError(
+                f"{pointer} is a folder, and must be a link. Move it away and run again."
+            )
+        pending.replace(pointer)
+        # Where names ignore case, the two pointers are one file.
+        if other.is_symlink() != pointer.is_symlink() and (other.is_symlink() or other.is_file()):
+            other.unlink()
+        flush(self.path)
+
+    def tidy(self) -> None:
+        """Clear up after runs that were killed."""
+        for folder in (self.path / "runs").glob(f"{_DISCARDED}*"):
+            shutil.rmtree(folder, ignore_errors=True)
+        pending = {path.name.removeprefix(_PENDING) for path in self.path.glob(f"{_PENDING}*")}
+        for manifest in self.manifests():
+            was_unannounced = manifest.status == "published" and manifest.run_id in pending
+            if manifest.status == "running" or was_unannounced:
+                self.abandon(manifest)
+        for path in self.path.glob(f".*{_PENDING[1:]}*"):
+            path.unlink()
+
+    def abandon(self, manifest: Manifest) -> None:
+        """Mark a run as interrupted. Its finished stages stay, for the next run to reuse."""
+        self.clear_unpublished(manifest.run_id)
+        manifest.status, manifest.exit_code, manifest.outputs = "interrupted", None, {}
+        manifest.error = "The run was stopped before it finished."
+        manifest.write(self.folder(manifest.run_id))
+
+    def clear_unpublished(self, run_id: str) -> None:
+        """Remove scratch files, and release files that somebody could take for approved ones."""
+        for name in (SCRATCH, RELEASE):
+            shutil.rmtree(self.folder(run_id) / name, ignore_errors=True)
+
+    def remove(self, run_id: str) -> None:
+        discarded = self.folder(run_id).rename(self.folder(_DISCARDED + run_id))
+        shutil.rmtree(discarded)
