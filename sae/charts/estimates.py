@@ -8,7 +8,7 @@ import pandas as pd
 from sae.charts.boxes import box_plot
 from sae.charts.figure import Figure, Figures
 from sae.charts.grammar import BLUE, ORANGE, chart, diagonal, dots, layer, number
-from sae.charts.labels import indicator_label, unit_of
+from sae.charts.labels import in_sentence, indicator_label, unit_of
 
 DIRECT = "direct"
 _MOST_DOTS = 250
@@ -49,7 +49,7 @@ def comparison_figures(
         "cv": (
             "Precision by model",
             "A lower box is a more precise model, provided that its assumptions hold.",
-            f"CV of {_lower_first(what)}",
+            f"CV of {in_sentence(what)}",
             True,
         ),
     }
@@ -99,10 +99,6 @@ def _published(places: pd.DataFrame) -> pd.Series:
 def _thinned(ordered: pd.DataFrame) -> pd.DataFrame:
     n = len(ordered)
     return ordered.iloc[np.linspace(0, n - 1, min(n, _MOST_DOTS)).round().astype(int)]
-
-
-def _lower_first(label: str) -> str:
-    return label if label.startswith(("Gini", "Theil", "Sen")) else label[:1].lower() + label[1:]
 
 
 def _against_direct(
@@ -164,7 +160,7 @@ def _cv_by_sample_size(
         title="CV by sample size",
         advice="CVs should fall as samples grow, and a model should gain most in small samples.",
         x_title="Units sampled in the place",
-        y_title=f"CV of {_lower_first(what)}",
+        y_title=f"CV of {in_sentence(what)}",
         percent=True,
         fewest=_FEWEST_PLACES,
     )

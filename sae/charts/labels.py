@@ -69,6 +69,11 @@ def indicator_label(indicator: str, line: str | None = None) -> str:
     return f"{name}, {line} line" if line else name
 
 
+def in_sentence(label: str) -> str:
+    """Return an indicator's label as it stands inside a sentence."""
+    return label if label.startswith(("Gini", "Theil", "Sen")) else label[:1].lower() + label[1:]
+
+
 def prominence(indicator: str) -> int:
     """Return a key that sorts first the indicator that readers look for first."""
     return _FIRST.index(indicator) if indicator in _FIRST else len(_FIRST)

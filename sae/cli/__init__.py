@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 import sae
-from sae.cli import console, deliver, drafting, history, querying, running, simulating
+from sae.cli import console, deliver, drafting, history, querying, reporting, running, simulating
 from sae.cli.stopping import Stopper
 from sae.errors import SaeError
 
@@ -28,6 +28,7 @@ app.command()(querying.sql)
 app.command()(history.runs)
 app.command()(history.diff)
 app.command()(history.verify)
+app.command()(reporting.report)
 app.command()(deliver.deliver)
 app.command()(simulating.simulate)
 

@@ -26,7 +26,7 @@ def _environment(folder: Path) -> jinja2.Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters.update(cell=_cell, count=COUNT.text, percent=PERCENT.text)
+    environment.filters.update(cell=_cell, signed=_signed, count=COUNT.text, percent=PERCENT.text)
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     environment.globals["inline"] = _inline
     return environment
@@ -34,6 +34,10 @@ def _environment(folder: Path) -> jinja2.Environment:
 
 def _inline(name: str) -> Markup:
     return Markup((_TEMPLATES.parent / name).read_text(encoding="utf-8"))
+
+
+def _signed(value: float | None) -> str:
+    return "" if value is None else f"{value:+z.2f}"
 
 
 def _cell(value: object) -> str:

@@ -9,11 +9,13 @@ from sae.errors import suggestion
 from sae.estimation.direct.options import DirectOptions
 from sae.estimation.selection import SelectionOptions
 from sae.pipeline.settings.area_rules import check_area_rules, with_implied_indicators
+from sae.pipeline.settings.audit import AuditSettings, QualitySettings
 from sae.pipeline.settings.base import Expression, FilePath, Name, Section
 from sae.pipeline.settings.destinations import DeliverySettings, SdmxSettings
 from sae.pipeline.settings.models import ModelSettings, UnitModelSettings
 from sae.pipeline.settings.operations import RetentionSettings, RevisionSettings
 from sae.pipeline.settings.places import GeographySettings
+from sae.pipeline.settings.reporting import NameSettings, ReportSettings, check_report
 from sae.pipeline.settings.side_files import BenchmarkSettings, NeighbourSettings
 from sae.pipeline.settings.source_names import check_source_names
 from sae.pipeline.settings.sources import (
@@ -55,6 +57,9 @@ class Settings(Section):
     variances: DirectOptions = DirectOptions()
     indicators: IndicatorSettings
     models: dict[Name, ModelSettings] = Field(default_factory=dict)
+    audit: AuditSettings = AuditSettings()
+    quality: QualitySettings = QualitySettings()
+    report: ReportSettings = ReportSettings()
     sdmx: SdmxSettings = SdmxSettings()
     revisions: RevisionSettings | None = None
     retention: RetentionSettings = RetentionSettings()
@@ -74,6 +79,10 @@ class Settings(Section):
     def benchmark_files(self) -> dict[str, BenchmarkSettings]:
         given = {name: model.benchmark for name, model in self.models.items()}
         return {name: file for name, file in given.items() if file is not None and file.path}
+
+    @property
+    def place_names(self) -> NameSettings | None:
+        return self.report.names
 
     @property
     def text_columns(self) -> tuple[str, ...]:
@@ -181,6 +190,11 @@ class Settings(Section):
     @model_validator(mode="after")
     def _indicators_and_models_can_be_estimated(self) -> Self:
         check_area_rules(self)
+        return self
+
+    @model_validator(mode="after")
+    def _report_shows_what_exists(self) -> Self:
+        check_report(self)
         return self
 
     @model_validator(mode="after")

@@ -7,6 +7,7 @@ STAGES = (
     "read",
     "harmonise",
     "audit_inputs",
+    "maps",
     "context",
     "direct",
     "select",
@@ -15,6 +16,7 @@ STAGES = (
     "benchmark",
     "results",
     "release",
+    "exports",
     "revisions",
 )
 

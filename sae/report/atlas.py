@@ -1,0 +1,236 @@
+"""A run's estimates as they may be shown: arranged by place, with suppressed values blanked."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from sae.charts.estimates import DIRECT
+from sae.charts.labels import Unit, indicator_label, prominence, unit_of
+from sae.report.tables import Record, Tables, quoted
+
+NATIONAL = "national"
+QUALITIES = ("missing", "ok", "caution", "suppressed")  # a view holds positions in this
+MISSING, OK, CAUTION, SUPPRESSED = range(4)
+_BLANKED = ("estimate", "lower", "upper", "cv")
+
+
+class Key(NamedTuple):
+    model: str
+    indicator: str
+    line: str | None
+    level: str
+    group: str = ""  # the values of the `by` columns; empty for everyone
+
+
+@dataclass(frozen=True)
+class View:
+    """One model's estimates of one indicator, with an element for each place of a level."""
+
+    key: Key
+    estimate: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    cv: np.ndarray
+    n_sample: np.ndarray
+    population: np.ndarray
+    quality: np.ndarray
+    unit: Unit = field(default=Unit(0))
+
+    @property
+    def label(self) -> str:
+        return indicator_label(self.key.indicator, self.key.line)
+
+    def interval(self, place: int) -> str:
+        ends = [self.unit.text(values[place]) for values in (self.lower, self.upper)]
+        return " to ".join(ends) if all(ends) else ""
+
+    def count(self, quality: int) -> int:
+        return int(np.count_nonzero(self.quality == quality))
+
+
+@dataclass(frozen=True)
+class Level:
+    """The places of a level, in the order of their codes."""
+
+    codes: list[tuple[str, ...]]
+    names: list[str]
+    parents: list[str]
+    shapes: list[Record | None]  # rows of `report.shapes`
+
+    @property
+    def is_mapped(self) -> bool:
+        return any(self.shapes)
+
+
+class Atlas:
+    """Every view of a run, and the one that leads."""
+
+    def __init__(self, tables: Tables, settings: Mapping[str, Any]) -> None:
+        self.tables, self.settings = tables, settings
+        self.hierarchy: list[str] = list(settings["geography"]["levels"])
+        self.area: str = settings["geography"]["area"]
+        self.title: str = settings["report"]["title"] or settings["name"]
+        self._unblanked: dict[Key, dict[str, np.ndarray]] = {}
+        self.shapes = tables.records("report.shapes")
+        self.names = {tuple(row["codes"]): row["name"] for row in tables.records("report.names")}
+        present = {
+            row["level"] for row in tables.records("results.estimates", "select distinct level")
+        }
+        self.levels = {n: self._level(n) for n in (NATIONAL, *self.hierarchy) if n in present}
+        views = {view.key: view for level in self.levels for view in self._read(level)}
+        views = {view.key: view for view in _numbers_of_poor(views)} | views
+        self.views = _with_units({key: views[key] for key in sorted(views, key=self._rank)})
+
+    def path(self, level: str) -> list[str]:
+        return [] if level == NATIONAL else self.hierarchy[: self.hierarchy.index(level) + 1]
+
+    @cached_property
+    def models(self) -> list[str]:
+        """The models with estimates, in the pipeline file's order."""
+        present = {key.model for key in self.views}
+        return [model for model in self._model_order if model in present]
+
+    @property
+    def leading(self) -> View | None:
+        """The view that the report opens on."""
+        return next(iter(self.views.values()), None)
+
+    @property
+    def extent(self) -> tuple[int, int]:
+        return max(s["x_max"] for s in self.shapes), max(s["y_max"] for s in self.shapes)
+
+    @property
+    def strays(self) -> list[Record]:
+        """The boundaries whose codes the census lacks."""
+        return [shape for shape in self.shapes if shape["level"] is None]
+
+    def unblanked(self, key: Key) -> pd.DataFrame:
+        """Return a view with its suppressed values, for summaries over many places."""
+        view = self.views[key]
+        derived = {"estimate": view.estimate, "cv": view.cv, "n_sample": view.n_sample}
+        columns = self._unblanked.get(key, derived)
+        return pd.DataFrame(columns | {"quality": np.array(QUALITIES)[view.quality]})
+
+    @cached_property
+    def _model_order(self) -> list[str]:
+        names = [f"{m}{end}" for m in self.settings["models"] for end in ("_benchmarked", "")]
+        first = self.settings["report"]["model"]
+        return list(dict.fromkeys([*([first] if first else []), *names, DIRECT]))
+
+    def _rank(self, key: Key) -> tuple[Any, ...]:
+        """Sort first what most readers want: everyone, in the areas, by the leading model."""
+        wanted, indicators = self.settings["report"], self.settings["indicators"]
+        lines, names = list(indicators["lines"]), list(indicators["names"])
+        return (
+            key.group,
+            key.level == NATIONAL,
+            key.level != self.area,
+            len(self.path(key.level)),
+            _position(self._model_order, key.model),
+            key.indicator != wanted["indicator"],
+            key.indicator not in (*names, *indicators["functions"]),
+            prominence(key.indicator),
+            _position(names, key.indicator),
+            key.line != wanted["line"] and wanted["line"] is not None,
+            _position(lines, key.line),
+        )
+
+    def _level(self, level: str) -> Level:
+        path = self.path(level)
+        query = (
+            f"select distinct {quoted(path)} from results.estimates where level = ? order by all"
+        )
+        codes = self.tables.connection.execute(query, [level]).fetchall() if path else [()]
+        shapes = {tuple(s["codes"]): s for s in self.shapes if s["level"] == level}
+        above = {place[:-1] for place in codes}
+        parents = {
+            parent: ", ".join(self._name(parent[:n]) for n in range(len(parent), 0, -1))
+            for parent in above
+        }
+        return Level(
+            codes,
+            [self._name(place) for place in codes],
+            [parents[place[:-1]] for place in codes],
+            [shapes.get(place) for place in codes],
+        )
+
+    def _name(self, place: tuple[str, ...]) -> str:
+        if not place:
+            return "Whole country"
+        level, code = self.hierarchy[len(place) - 1], place[-1]
+        return self.names.get(place) or (f"{heading(level)} {code}" if code.isdigit() else code)
+
+    def _read(self, level: str) -> Iterator[View]:
+        by, path = self.settings["indicators"]["by"], self.path(level)
+        labels = quoted(["model", "indicator", "line", *by])
+        source = "from results.estimates where level = ?"
+        execute = self.tables.connection.execute
+        keys = execute(f"select {labels}, count(*) {source} group by all order by all", [level])
+        counted = keys.fetchall()
+        rows = execute(
+            f"select dense_rank() over (order by {quoted(path or ['level'])}) - 1 as _place, "
+            f"{quoted(_BLANKED)}, n_sample, population, "
+            f"list_position({list(QUALITIES)}, quality) - 1 as quality {source} order by {labels}",
+            [level],
+        ).df()
+        columns = {name: rows[name].to_numpy(float, na_value=np.nan) for name in rows}
+        places, start = columns.pop("_place").astype(int), 0
+        for model, indicator, line, *values, n_rows in counted:
+            pairs = zip(by, values, strict=True)
+            group = ", ".join(f"{name}: {value}" for name, value in pairs if value is not None)
+            key, part = Key(model, indicator, line, level, group), slice(start, start + n_rows)
+            start += n_rows
+            dense = {name: np.full(len(self.levels[level].codes), np.nan) for name in columns}
+            for name, column in columns.items():
+                dense[name][places[part]] = column[part]
+            yield self._blanked(key, dense)
+
+    def _blanked(self, key: Key, columns: dict[str, np.ndarray]) -> View:
+        quality = np.nan_to_num(columns.pop("quality"), nan=MISSING).astype(np.int8)
+        self._unblanked[key] = columns
+        is_shown = (quality == OK) | (quality == CAUTION)
+        shown = {name: np.where(is_shown, columns[name], np.nan) for name in _BLANKED}
+        return View(key, quality=quality, **(columns | shown))
+
+
+def heading(name: str) -> str:
+    """Turn a name of the pipeline file into the start of a phrase.
+
+    >>> heading("local_authority"), heading("PSU")
+    ('Local authority', 'PSU')
+    """
+    return (name[:1].upper() + name[1:]).replace("_", " ")
+
+
+def _position(order: list[str], name: str | None) -> int:
+    return order.index(name) if name in order else len(order)
+
+
+def _numbers_of_poor(views: Mapping[Key, View]) -> Iterator[View]:
+    """Derive the number of poor from each poverty rate, for runs that did not ask for it."""
+    for key, rate in views.items():
+        if key.indicator == "fgt0" and np.isfinite(rate.population).any():
+            yield replace(
+                rate,
+                key=key._replace(indicator="n_poor"),
+                estimate=rate.estimate * rate.population,
+                lower=rate.lower * rate.population,
+                upper=rate.upper * rate.population,
+            )
+
+
+def _with_units(views: dict[Key, View]) -> dict[Key, View]:
+    """Give all the views of an indicator the same digits."""
+    units: dict[str, Unit] = {}
+    for key, view in views.items():
+        values = view.estimate[np.isfinite(view.estimate)]
+        if key.indicator not in units and len(values):
+            units[key.indicator] = unit_of(key.indicator, float(np.median(np.abs(values))))
+    return {
+        key: replace(view, unit=units.get(key.indicator) or unit_of(key.indicator))
+        for key, view in views.items()
+    }

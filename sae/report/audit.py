@@ -1,0 +1,128 @@
+"""The verdict, and the audit behind it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from sae.charts.labels import PERCENT
+from sae.errors import AuditError
+from sae.report.atlas import Atlas
+from sae.report.tables import Record, Tables, quoted
+
+_OUTCOMES = {
+    "Blocking": "bad",
+    "Warning": "warn",
+    "Waived": "warn",
+    "Note": "",
+    "Passed": "good",
+}
+
+
+@dataclass(frozen=True)
+class Verdict:
+    title: str
+    tone: str
+    summary: str
+    reasons: list[str]
+
+
+def read_checks(tables: Tables) -> list[Record]:
+    """Return every check with its `outcome` and `tone`, the gravest first."""
+    checks = tables.records("audit.checks")
+    for check in checks:
+        for column in ("found", "expected", "remedy", "waiver"):
+            check.setdefault(column, None)
+        check["outcome"] = _outcome(check)
+        check["tone"] = _OUTCOMES[check["outcome"]]
+    return sorted(checks, key=lambda check: list(_OUTCOMES).index(check["outcome"]))
+
+
+def _outcome(check: Record) -> str:
+    if check["passed"]:
+        is_remark = check["severity"] == "info" and check["expected"] is None
+        return "Note" if is_remark else "Passed"
+    if check["waiver"] is not None:
+        return "Waived"
+    return {"critical": "Blocking", "info": "Note"}.get(check["severity"], "Warning")
+
+
+def verdict(run: Record, checks: list[Record]) -> Verdict:
+    found = {name: [c for c in checks if c["outcome"] == name] for name in _OUTCOMES}
+    blocking, doubts = found["Blocking"], found["Warning"] + found["Waived"]
+    if run["status"] == "failed" and run["exit_code"] != AuditError.exit_code:
+        where = f" in the stage {run['failed_stage']}" if run["failed_stage"] else ""
+        summary = f"The run stopped{where}. Nothing was published."
+        return Verdict("Failed", "bad", summary, [run["error"]] if run["error"] else [])
+    if run["status"] == "failed":
+        summary = f"{_counted(len(blocking), 'blocking check')} failed. Nothing was published."
+        return Verdict("Blocked", "bad", summary, _reasons(blocking) or [run["error"]])
+    tally = [f"{_counted(len(found['Passed']), 'check')} passed"]
+    tally += [_counted(len(found["Warning"]), "warning")] if found["Warning"] else []
+    tally += [f"{len(found['Waived']):,} waived"] if found["Waived"] else []
+    scope = " Only the inputs were audited." if run["status"] == "audited" else ""
+    summary = f"{', '.join(tally)}.{scope}"
+    if doubts:
+        return Verdict("Passed with warnings", "warn", summary, _reasons(doubts))
+    return Verdict("Passed", "good", summary, [])
+
+
+def _counted(n: int, noun: str) -> str:
+    return f"{n:,} {noun}{'' if n == 1 else 's'}"
+
+
+def _reasons(checks: list[Record]) -> list[str]:
+    return [check["detail"] or check["name"] for check in checks]
+
+
+def evidence(atlas: Atlas) -> dict[str, Any]:
+    """Return the measurements that the audit section shows. All are aggregates."""
+    tables = atlas.tables
+    unlinked = tables.records(
+        "audit.linkage",
+        f"select concat_ws('/', {quoted(atlas.hierarchy)}) as _path "
+        "where status = 'survey_only' order by all",
+    )
+    return {
+        "linkage": [
+            (row["level"], row["n_matched"], row["n_survey_only"], row["n_census_only"])
+            for row in tables.records("audit.linkage_summary")
+        ],
+        "unlinked": [row["_path"] for row in unlinked],
+        "set_aside": [
+            (
+                r["source"],
+                r["reasons"],
+                r["worst_areas"],
+                r["n_set_aside"],
+                PERCENT.text(r["share"]),
+            )
+            for r in tables.records("audit.set_aside", "where n_set_aside > 0")
+        ],
+        "withheld": [(r["covariate"], r["reason"]) for r in tables.records("audit.withheld")],
+        "comparability": _comparability(atlas),
+        "strays": ["/".join(shape["codes"]) or "(no code)" for shape in atlas.strays],
+        "unmapped": _unmapped(atlas),
+    }
+
+
+def _comparability(atlas: Atlas) -> list[Record]:
+    """Return each covariate's national comparison, and the place in which it differs most."""
+    rows = atlas.tables.records(
+        "audit.comparability",
+        "select covariate, category, place, survey_mean, census_mean, survey_sd, census_sd, "
+        "standardised_difference as difference order by abs(difference) desc nulls last, 1, 2, 3",
+    )
+    worst: dict[tuple[str, str | None], Record] = {}
+    for row in rows:
+        if row["place"] is not None:
+            worst.setdefault((row["covariate"], row["category"]), row)
+    return [
+        row | {"worst": worst.get((row["covariate"], row["category"]))}
+        for row in rows
+        if row["place"] is None
+    ]
+
+
+def _unmapped(atlas: Atlas) -> list[str]:
+    mapped = [level for level in atlas.levels.values() if level.is_mapped]
+    places = zip(mapped[-1].codes, mapped[-1].shapes, strict=True) if mapped else ()
+    return ["/".join(codes) for codes, shape in places if shape is None]

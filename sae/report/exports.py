@@ -1,0 +1,128 @@
+"""The maps that leave the office: GeoJSON for a GIS, and pictures for a publication."""
+
+import json
+import re
+import textwrap
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from sae.charts.grammar import FONT
+from sae.charts.labels import in_sentence
+from sae.report.atlas import MISSING, QUALITIES, SUPPRESSED, Atlas, Key, View
+from sae.report.methods import method_name
+from sae.report.page import render
+from sae.report.scales import CV_SCALE, Scale, estimate_scales
+
+_WIDTH, _MARGIN, _TALLEST_MAP = 1000, 40, 900
+_NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
+_MOST_NAME_CHARACTERS = 100
+
+
+def geojson_files(atlas: Atlas) -> Iterator[tuple[str, str]]:
+    """Yield the name and text of a file for each mapped level. The area's is `estimates`."""
+    mapped = [name for name, level in atlas.levels.items() if level.is_mapped]
+    main = atlas.area if atlas.area in mapped else next(reversed(mapped), None)
+    taken: set[str] = set()
+    for level in mapped:
+        stem = "estimates" if level == main else _unique_name(["estimates", level], taken)
+        features = ",\n".join(_features(atlas, level))
+        yield f"{stem}.geojson", f'{{"type":"FeatureCollection","features":[\n{features}\n]}}\n'
+
+
+def _features(atlas: Atlas, name: str) -> Iterator[str]:
+    level, path = atlas.levels[name], atlas.path(name)
+    views = [view for key, view in atlas.views.items() if key.level == name]
+    columns: dict[str, Any] = dict(zip(path, zip(*level.codes, strict=True), strict=True))
+    taken = {column.casefold() for column in columns}
+    columns[_unique_name(["name"], taken)] = level.names
+    everyone = [view.population for view in views if not view.key.group]
+    if everyone:
+        columns[_unique_name(["population"], taken)] = _listed(np.fmax.reduce(everyone))
+    for view in views:
+        stem = _unique_name(_words(view.key), taken)
+        columns[stem] = _listed(view.estimate)
+        for part in ("lower", "upper", "cv"):
+            columns[_unique_name([stem, part], taken)] = _listed(getattr(view, part))
+        flags = np.array([None, *QUALITIES[1:]])[view.quality]
+        columns[_unique_name([stem, "quality"], taken)] = flags.tolist()
+    for shape, *values in zip(level.shapes, *columns.values(), strict=True):
+        properties = dict(zip(columns, values, strict=True))
+        text = json.dumps(properties, ensure_ascii=False, separators=(",", ":"))
+        geometry = shape["geojson"] if shape else "null"
+        yield f'{{"type":"Feature","properties":{text},"geometry":{geometry}}}'
+
+
+def _listed(values: np.ndarray) -> list[float | None]:
+    return np.where(np.isfinite(values), values.astype(object), np.array(None)).tolist()
+
+
+def _words(key: Key) -> list[str]:
+    return [word for word in (key.model, key.indicator, key.line, key.group) if word]
+
+
+def _unique_name(words: list[str], taken: set[str]) -> str:
+    """Join words into a name that is safe for a file or a field, and is not yet taken.
+
+    >>> taken = set()
+    >>> _unique_name(["main", "a/b"], taken), _unique_name(["Main", "a b"], taken)
+    ('main_a_b', 'Main_a_b_2')
+    """
+    name = stem = re.sub(r"\W+", "_", "_".join(words))[:_MOST_NAME_CHARACTERS]
+    number = 1
+    while name.casefold() in taken:
+        number += 1
+        name = f"{stem}_{number}"
+    taken.add(name.casefold())
+    return name
+
+
+def map_pictures(atlas: Atlas) -> Iterator[tuple[str, str]]:
+    """Yield the name and SVG of each main map: estimates and their CVs, and numbers of poor."""
+    mapped = [key for key in atlas.views if atlas.levels[key.level].is_mapped]
+    if not mapped:
+        return
+    first, scales = mapped[0], estimate_scales(atlas)
+    wanted = atlas.settings["report"]["maps"] or [first.indicator, "n_poor"]
+    taken: set[str] = set()
+    for key in mapped:
+        if key.indicator in wanted and key._replace(indicator="", line="") == first._replace(
+            indicator="", line=""
+        ):
+            view, words = atlas.views[key], _words(key)[1:]
+            svg = _picture(atlas, view, view.label, view.estimate, scales[key])
+            yield _unique_name(words, taken), svg
+            if key.indicator != "n_poor":
+                title = f"Coefficient of variation of {in_sentence(view.label)}"
+                svg = _picture(atlas, view, title, view.cv, CV_SCALE)
+                yield _unique_name([*words, "cv"], taken), svg
+
+
+def _picture(atlas: Atlas, view: View, title: str, values: np.ndarray, scale: Scale) -> str:
+    key, (width, height) = view.key, atlas.extent
+    kinds = np.where(np.isfinite(values), scale.colour_of(values), QUALITIES[MISSING])
+    kinds = np.where(view.quality == SUPPRESSED, QUALITIES[SUPPRESSED], kinds).tolist()
+    shapes = zip(atlas.levels[key.level].shapes, kinds, strict=True)
+    places = [(shape["outline"], kind) for shape, kind in shapes if shape]
+    places += [(shape["outline"], QUALITIES[MISSING]) for shape in atlas.strays]
+    top = atlas.hierarchy[0]
+    zoom = min((_WIDTH - 2 * _MARGIN) / width, _TALLEST_MAP / height)
+    subtitle = ", ".join(filter(None, [f"{atlas.title}, by {key.level}", key.group]))
+    svg = render(
+        "map.svg",
+        title=textwrap.shorten(title, 80, placeholder="…"),
+        subtitle=subtitle,
+        source=f"Model: {key.model} ({method_name(atlas.settings, key.model)})",
+        font=FONT,
+        width=_WIDTH,
+        margin=_MARGIN,
+        zoom=zoom,
+        left=(_WIDTH - zoom * width) / 2,
+        map_height=round(zoom * height),
+        places=places,
+        borders=[s["outline"] for s in atlas.shapes if s["level"] == top != key.level],
+        scale=scale,
+        kinds={kind for _, kind in places},
+    )
+    return _NOT_XML.sub("\ufffd", svg)

@@ -1,0 +1,109 @@
+"""Boundaries made light enough for a page: simplified together, dissolved and projected."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+import shapely
+
+_CANVAS = 20_000  # whole-number units along a map's longer side
+_DETAIL = 1 / 1500  # of the country's extent: what is finer cannot be seen
+_DETAIL_OF_PLACE = 1 / 12  # of a typical place's width, so that small places keep their form
+_DECIMALS = 6  # of a degree: a tenth of a metre
+
+
+def prepare_shapes(boundaries: pd.DataFrame, paths: Mapping[str, Sequence[str]]) -> pd.DataFrame:
+    """Return the rows of `report.shapes`.
+
+    Parameters
+    ----------
+    boundaries
+        The table `harmonised.boundaries`.
+    paths
+        For each level to be mapped, the levels from the top down to it.
+    """
+    features = simplified(shapely.from_wkb([bytes(blob) for blob in boundaries["geometry"]]))
+    is_matched = boundaries["is_matched"].to_numpy()
+    rows = []
+    for level, path in paths.items():
+        members = defaultdict(list)
+        codes = boundaries.loc[is_matched, list(path)].to_numpy(dtype=object).tolist()
+        for place, feature in zip(codes, features[is_matched], strict=True):
+            members[tuple(place)].append(feature)
+        rows += [(level, list(place), _dissolved(parts)) for place, parts in members.items()]
+    strays = boundaries[~is_matched].drop(
+        columns=["geometry", "is_matched", "_row"], errors="ignore"
+    )
+    for place, feature in zip(strays.to_numpy(dtype=object), features[~is_matched], strict=True):
+        rows.append((None, [code for code in place if pd.notna(code)], feature))
+    levels, places, shapes = zip(*rows, strict=True)
+    rounded = shapely.transform(shapes, lambda points: points.round(_DECIMALS))
+    return pd.DataFrame(
+        {
+            "level": pd.array(levels, dtype="str"),
+            "codes": places,
+            "geojson": shapely.to_geojson(shapely.orient_polygons(rounded)),
+            **_outlines(rounded),
+        }
+    )
+
+
+def simplified(shapes: np.ndarray) -> np.ndarray:
+    """Simplify each shared border once, so that neighbours neither part nor overlap."""
+    left, bottom, right, top = shapely.total_bounds(shapes)
+    typical = np.sqrt(np.median(shapely.area(shapes)))
+    tolerance = min(max(right - left, top - bottom) * _DETAIL, typical * _DETAIL_OF_PLACE)
+    simple = shapely.coverage_simplify(shapes, tolerance)
+    if not shapely.coverage_is_valid(simple):
+        # The file draws some borders twice, differently. An enclave wins over what covers it.
+        clean = shapely.coverage_clean(shapes, gap_width=tolerance / 2, merge_strategy="min_area")
+        is_left = ~shapely.is_empty(clean)
+        simple[is_left] = shapely.coverage_simplify(clean[is_left], tolerance)
+    return simple
+
+
+def _dissolved(parts: list[shapely.Geometry]) -> shapely.Geometry:
+    if len(parts) == 1:
+        return parts[0]
+    try:
+        whole = shapely.coverage_union_all(parts)
+        if whole.is_valid:
+            return whole
+    except shapely.errors.GEOSException:
+        pass  # some parts overlap, which only the slow union can settle
+    return shapely.union_all(shapely.make_valid(parts, method="structure", keep_collapsed=False))
+
+
+def _outlines(shapes: np.ndarray) -> dict[str, Sequence[object]]:
+    """Return each shape as an SVG path, and how far right and down it reaches."""
+    polygons, owner = shapely.get_parts(shapes, return_index=True)
+    rings, polygon = shapely.get_rings(polygons, return_index=True)
+    degrees, ring = shapely.get_coordinates(rings, return_index=True)
+    points = _projected(degrees)
+    points = ((points - points.min(axis=0)) * _CANVAS / np.ptp(points, axis=0).max()).round()
+    points = points.astype(np.int64)
+    steps = list(map(str, np.diff(points, axis=0).ravel().tolist()))
+    starts = np.searchsorted(ring, np.arange(len(rings) + 1)).tolist()
+    outlines = [""] * len(shapes)
+    for shape, (start, end) in zip(owner[polygon], pairwise(starts), strict=True):
+        x, y = points[start]
+        outlines[shape] += f"M{x} {y}l{' '.join(steps[2 * start : 2 * end - 4])}z"
+    reach = np.zeros((len(shapes), 2), dtype=np.int64)
+    np.maximum.at(reach, owner[polygon][ring], points)
+    return {"outline": outlines, "x_max": reach[:, 0].tolist(), "y_max": reach[:, 1].tolist()}
+
+
+def _projected(degrees: np.ndarray) -> np.ndarray:
+    """Apply Lambert's azimuthal equal-area projection about the middle, with north up.
+
+    It keeps a country that straddles the 180th meridian in one piece.
+    """
+    longitude, latitude = np.radians(degrees).T
+    longitude = longitude - np.angle(np.exp(1j * longitude).mean())
+    middle = (latitude.min() + latitude.max()) / 2
+    along = np.cos(latitude) * np.cos(longitude)
+    scale = np.sqrt(2 / (1 + np.sin(middle) * np.sin(latitude) + np.cos(middle) * along))
+    north = np.cos(middle) * np.sin(latitude) - np.sin(middle) * along
+    return np.column_stack([scale * np.cos(latitude) * np.sin(longitude), -scale * north])

@@ -1,0 +1,206 @@
+// The picture: a map where the level has boundaries, and ranked intervals where it has none.
+
+const MOST_RANKED = 2000;
+
+class Picture {
+  constructor(atlas) {
+    this.atlas = atlas;
+    this.root = byId("picture");
+    this.zoom = { factor: 1, x: 0.5, y: 0.5 };
+    this.listen();
+  }
+
+  show(view, isCv) {
+    Object.assign(this, { view, isCv, isMap: view.places.outlines !== null });
+    this.values = isCv ? view.cv : view.estimate;
+    const rank = (place) => this.values[place] ?? -Number.MAX_VALUE;
+    const order = view.quality.map((_, place) => place).sort((a, b) => rank(b) - rank(a));
+    this.root.setAttribute("class", this.isMap ? "map" : "ranks");
+    byId("zoom").hidden = !this.isMap;
+    byId("tip").hidden = true;
+    this.marks = this.isMap ? this.drawMap(order) : this.drawRanks(order);
+    this.marks[0]?.setAttribute("tabindex", 0);
+  }
+
+  mark(tag, place, attributes, children) {
+    const label = this.view.places.names[place];
+    const roles = { role: "img", "aria-label": label, "aria-describedby": "tip", tabindex: -1 };
+    return svg(tag, { "data-place": place, ...roles, ...attributes }, children);
+  }
+
+  drawMap(order) {
+    const { atlas, view, values } = this;
+    const scale = this.isCv ? atlas.cvScale : view.scale;
+    const outlines = view.places.outlines;
+    const fillOf = (place) => {
+      if (view.flag(place) === "suppressed") return "url(#hatch)";
+      if (values[place] === null) return "var(--missing)";
+      return scale.colours[scale.breaks.filter((at) => at <= values[place]).length];
+    };
+    const places = order.filter((place) => outlines[place]);
+    const marks = places.map((place) => this.mark("path", place, { d: outlines[place], fill: fillOf(place) }));
+    const top = atlas.levels.find((level) => level.outlines);
+    this.hatch = svg("pattern", { id: "hatch", width: 5, height: 5, patternUnits: "userSpaceOnUse" }, [
+      svg("rect", { width: 5, height: 5, fill: "#e3e7eb" }),
+      svg("rect", { width: 1.4, height: 5, fill: "#8792a0" }),
+    ]);
+    this.highlight = svg("path", { class: "highlight" });
+    this.root.style.setProperty("--border", Math.min(0.5, 12 / Math.sqrt(places.length)));
+    this.root.replaceChildren(
+      svg("defs", {}, [this.hatch]),
+      svg("path", { d: atlas.strays, fill: "var(--missing)" }),
+      svg("g", {}, marks),
+      svg("path", { class: "borders", d: top === view.places ? "" : top.outlines.join("") }),
+      this.highlight,
+    );
+    this.frame();
+    const ramp = scale.colours.map((colour, position) =>
+      html("i", { style: `background: ${colour}` }, html("span", {}, scale.labels[position] ?? "")));
+    const fills = new Set(places.map(fillOf));
+    byId("legend").replaceChildren(
+      html("div", { class: "ramp" }, ...ramp),
+      fills.has("url(#hatch)") ? legendKey("is-suppressed", "Suppressed") : "",
+      fills.has("var(--missing)") || atlas.strays ? legendKey("is-missing", "No value") : "",
+    );
+    return marks;
+  }
+
+  frame() {
+    const { zoom, root } = this;
+    const [width, height] = this.atlas.extent.map((side) => (1.01 * side) / zoom.factor);
+    const within = (at) => Math.min(Math.max(at, 0.5 / zoom.factor), 1 - 0.5 / zoom.factor);
+    [zoom.x, zoom.y] = [within(zoom.x), within(zoom.y)];
+    const [x, y] = [zoom.x * this.atlas.extent[0] - width / 2, zoom.y * this.atlas.extent[1] - height / 2];
+    root.setAttribute("viewBox", `${x} ${y} ${width} ${height}`);
+    root.classList.toggle("zoomed", zoom.factor > 1);
+    this.hatch.setAttribute("patternTransform", `scale(${1 / root.getScreenCTM().a}) rotate(45)`);
+  }
+
+  drawRanks(order) {
+    const { view, values, isCv } = this;
+    const known = order.filter((place) => values[place] !== null);
+    const every = Math.ceil(known.length / MOST_RANKED);
+    const places = known.filter((_, rank) => rank % every === 0);
+    const width = byId("canvas").clientWidth;
+    const row = Math.min(26, (places.length <= 60 ? Math.max(460, 14 * places.length) : 460) / places.length);
+    const isNamed = row >= 14;
+    const [left, top, height] = [isNamed ? Math.min(190, width / 2.6) : 24, 22, 26 + row * places.length];
+    const [lower, upper] = isCv ? [values, values] : [view.lower, view.upper];
+    const ticks = places.length ? roundTicks(...rangeOf(values, lower, upper), (width - left) / 110) : [];
+    const x = (value) => left + ((value - ticks[0]) / (ticks.at(-1) - ticks[0])) * (width - left - 28);
+    const dot = Math.max(1.2, Math.min(4, row / 2));
+    const marks = places.map((place, rank) => {
+      const y = top + (rank + 0.5) * row;
+      const ends = [lower[place] ?? values[place], upper[place] ?? values[place]].map(x);
+      const name = shortened(fullName(view.places, place), left / 6.6);
+      return this.mark("g", place, { class: view.flag(place) }, [
+        svg("rect", { y: y - row / 2, width, height: row }),
+        svg("path", { d: `M${ends[0]} ${y}H${ends[1]}`, "stroke-width": Math.max(0.3, dot / 2) }),
+        svg("circle", { cx: x(values[place]), cy: y, r: dot }),
+        isNamed ? svg("text", { x: left - 10, y: y + 4, "text-anchor": "end" }, [name]) : "",
+      ]);
+    });
+    const axis = ticks.flatMap((tick) => [
+      svg("path", { class: "grid", d: `M${x(tick)} ${top - 4}V${height}` }),
+      svg("text", { x: x(tick), y: 12, "text-anchor": "middle" }, [
+        written(tick, isCv ? PERCENT : view.unit).replace(/\.0+%/, "%"),
+      ]),
+    ]);
+    this.root.style.setProperty("--dot", `${dot / 2}px`);
+    this.root.setAttribute("viewBox", `0 0 ${width} ${height}`);
+    this.root.replaceChildren(svg("g", {}, axis), svg("g", {}, marks));
+    const leftOut = written(order.length - known.length, COUNT);
+    byId("legend").replaceChildren(
+      legendKey("dot", "Ok"),
+      legendKey("dot caution", "Caution"),
+      isCv ? "" : html("span", {}, "Lines are 95% intervals."),
+      every > 1 ? html("span", {}, `One place in ${every} is drawn.`) : "",
+      known.length < order.length ? html("span", {}, `Suppressed or missing, and not drawn: ${leftOut}.`) : "",
+    );
+    return marks;
+  }
+
+  describe(mark, pointer) {
+    const tip = byId("tip");
+    tip.hidden = !mark;
+    if (this.isMap) this.highlight.setAttribute("d", mark?.getAttribute("d") ?? "");
+    if (!mark) return;
+    tip.replaceChildren(...tipLines(this.view, Number(mark.dataset.place)));
+    const canvas = byId("canvas").getBoundingClientRect();
+    const box = (mark.querySelector("circle") ?? mark).getBoundingClientRect();
+    const x = (pointer?.clientX ?? box.x + box.width / 2) - canvas.x;
+    const y = (pointer?.clientY ?? box.y + box.height / 2) - canvas.y;
+    const beside = (at, size, room) => Math.max(0, at + size + 14 > room ? Math.min(at, room) - size - 14 : at + 14);
+    tip.style.left = `${beside(x, tip.offsetWidth, canvas.width)}px`;
+    tip.style.top = `${beside(y, tip.offsetHeight, canvas.height)}px`;
+  }
+
+  listen() {
+    const { root, zoom } = this;
+    const markOf = (event) => event.target.closest("[data-place]");
+    let last;
+    root.addEventListener("pointerdown", (event) => (last = event));
+    root.addEventListener("pointermove", (event) => {
+      if (this.isMap && event.buttons && last) {
+        const [width, height] = this.atlas.extent.map((side) => side * root.getScreenCTM().a);
+        zoom.x -= (event.clientX - last.clientX) / width;
+        zoom.y -= (event.clientY - last.clientY) / height;
+        this.frame();
+      }
+      last = event;
+      this.describe(markOf(event), event);
+    });
+    root.addEventListener("pointerleave", () => this.describe(null));
+    // A focus listener on the SVG itself would make it a tab stop.
+    const canvas = byId("canvas");
+    canvas.addEventListener("focusin", (event) => this.describe(markOf(event)));
+    canvas.addEventListener("focusout", () => this.describe(null));
+    canvas.addEventListener("keydown", (event) => {
+      const step = { ArrowDown: 1, ArrowRight: 1, ArrowUp: -1, ArrowLeft: -1 }[event.key];
+      if (event.key === "Escape") this.describe(null);
+      if (!step || !markOf(event)) return;
+      event.preventDefault();
+      this.marks[this.marks.indexOf(markOf(event)) + step]?.focus();
+    });
+    byId("zoom").addEventListener("click", ({ target }) => {
+      zoom.factor = Math.min(32, Math.max(1, zoom.factor * (target.dataset.factor ?? 1)));
+      this.frame();
+    });
+    let width = canvas.clientWidth;
+    addEventListener("resize", () => {
+      if (width === canvas.clientWidth) return;
+      width = canvas.clientWidth;
+      if (this.isMap) this.frame();
+      else this.show(this.view, this.isCv);
+    });
+  }
+}
+
+function tipLines(view, place) {
+  const { names, parents } = view.places;
+  const flag = view.flag(place);
+  const [interval, cv] = [intervalOf(view, place), written(view.cv[place], PERCENT)];
+  const value = written(view.estimate[place], view.unit) || (flag === "suppressed" ? "Suppressed" : "No estimate");
+  return [
+    html("b", {}, html("bdi", {}, names[place])),
+    html("span", { class: "note" }, html("bdi", {}, parents[place])),
+    html("strong", {}, value),
+    html("span", {}, interval && `95% interval: ${interval}`),
+    html("span", {}, [cv && `CV ${cv}`, flag === "caution" && "use with caution"].filter(Boolean).join(", ")),
+  ];
+}
+
+// The marks keep a right-to-left name from reordering its neighbour.
+const fullName = ({ names, parents }, place) =>
+  parents[place] ? `${names[place]}\u200e, ${parents[place]}` : names[place];
+const shortened = (text, most) => (text.length > most ? `${text.slice(0, most - 1)}…` : text);
+const legendKey = (kind, label) => html("span", {}, html("i", { class: `swatch ${kind}` }), label);
+
+function roundTicks(low, high, count) {
+  const rough = Math.max((high - low) / Math.max(count, 2), 1);
+  const power = 10 ** Math.floor(Math.log10(rough));
+  const step = power * [1, 2, 5, 10].find((factor) => factor * power >= 0.8 * rough);
+  const first = Math.floor(low / step);
+  const length = Math.max(Math.ceil(high / step) - first, 1) + 1;
+  return Array.from({ length }, (_, position) => (first + position) * step);
+}

@@ -1,0 +1,71 @@
+// The controls, which choose the view that the picture and the table show.
+
+class Explorer {
+  constructor(atlas) {
+    const rates = atlas.views.filter((view) => view.indicator !== "n_poor");
+    this.atlas = atlas;
+    this.views = rates.length ? rates : atlas.views; // the number of poor has its own button
+    this.picture = new Picture(atlas);
+    this.table = new PlaceTable();
+    this.wanted = { ...(atlas.views[0].indicator === "n_poor" ? nearestView(this.views, atlas.views[0]) : this.views[0]) };
+    this.measure = rates.length && atlas.views[0].indicator === "n_poor" ? "poor" : "estimate";
+    const options = {
+      model: atlas.models.map((model) => [model, model]),
+      indicator: this.views.map((view) => [view.indicator, view.name]),
+      line: this.views.filter((view) => view.line).map((view) => [view.line, view.line]),
+      level: atlas.levels.map((level) => [level.name, level.label]),
+      group: this.views.map((view) => [view.group, view.group || "Everyone"]),
+    };
+    for (const key of DIMENSIONS) this.offer(key, new Map(options[key]));
+    byId("measures").addEventListener("change", ({ target }) => {
+      this.measure = target.value;
+      this.show(this.view);
+    });
+    this.show(nearestView(this.views, this.wanted));
+  }
+
+  offer(key, labels) {
+    const having = (value) => this.views.filter((view) => view[key] === value);
+    const select = byId(key);
+    for (const [value, label] of labels) if (having(value).length) select.add(new Option(label, value));
+    select.parentElement.hidden = select.length < 2;
+    select.addEventListener("change", () => {
+      this.wanted[key] = select.value;
+      if (key === "indicator" && this.measure === "poor") this.measure = "estimate";
+      this.show(nearestView(having(select.value), this.wanted));
+    });
+  }
+
+  // Returns the view of the number of poor that goes with a view, if the run has one.
+  poorOf(view) {
+    const alike = this.atlas.views.filter((other) => other.indicator === "n_poor" && other !== view
+      && ["model", "level", "group"].every((key) => other[key] === view[key]));
+    return alike.length && view.indicator !== "n_poor" ? nearestView(alike, { line: view.line || this.wanted.line }) : null;
+  }
+
+  show(view) {
+    this.view = view;
+    const poor = this.poorOf(view);
+    if (!poor && this.measure === "poor") this.measure = "estimate";
+    const shown = this.measure === "poor" ? poor : view;
+    for (const key of DIMENSIONS) if (key !== "line" || shown.line) byId(key).value = (key === "indicator" ? view : shown)[key];
+    byId("line").disabled = !view.line;
+    for (const input of byId("measures").querySelectorAll("input")) {
+      input.checked = input.value === this.measure;
+      input.parentElement.hidden = input.value === "poor" && !poor;
+    }
+    const isCv = this.measure === "cv";
+    const where = shown.places.isNation ? "Whole country" : `By ${shown.level}`;
+    const scope = [where, shown.group, `model ${shown.model}`].filter(Boolean).join(" · ");
+    byId("view-title").textContent = isCv ? `${shown.label}: coefficient of variation` : shown.label;
+    byId("view-note").textContent = scope;
+    byId("table-note").replaceChildren(html("b", {}, shown.label), html("span", { class: "note" }, ` · ${scope}`));
+    this.picture.show(shown, isCv);
+    this.table.show(shown);
+  }
+}
+
+loadAtlas().then((atlas) => {
+  new Explorer(atlas);
+  document.body.dataset.explorer = "ready";
+});

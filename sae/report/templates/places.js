@@ -1,0 +1,91 @@
+// The table of places.
+
+const FIRST_ROWS = 20;
+const MOST_PRINTED = 300;
+const TONES = { ok: "good", caution: "warn" };
+const alphabet = new Intl.Collator(undefined, { numeric: true });
+const folded = (text) => text.normalize("NFKD").replace(/\p{M}/gu, "").toLowerCase();
+
+class PlaceTable {
+  constructor() {
+    Object.assign(this, { sort: "estimate", direction: -1, limit: FIRST_ROWS });
+    this.buttons = document.querySelectorAll("[data-sort]");
+    for (const button of this.buttons) {
+      button.addEventListener("click", () => {
+        const sort = button.dataset.sort;
+        this.direction = sort === this.sort ? -this.direction : sort === "name" ? 1 : -1;
+        this.sort = sort;
+        this.show(this.view);
+      });
+    }
+    byId("search").addEventListener("input", () => this.show(this.view));
+    byId("more").addEventListener("click", () => {
+      this.limit *= 5;
+      this.draw(this.limit);
+    });
+    addEventListener("beforeprint", () => this.draw(Math.max(this.limit, MOST_PRINTED)));
+    addEventListener("afterprint", () => this.draw(this.limit));
+  }
+
+  show(view) {
+    const { places } = view;
+    places.searched ??= places.names.map((name, at) => folded(`${name} ${places.parents[at]} ${places.codes[at]}`));
+    const words = folded(byId("search").value).split(/\s+/);
+    const isFound = (place) => words.every((word) => places.searched[place].includes(word));
+    this.view = view;
+    this.found = view.quality.map((_, place) => place).filter(isFound).sort(this.comparison());
+    this.range = rangeOf(view.estimate, view.lower, view.upper);
+    for (const button of this.buttons) {
+      const order = this.direction > 0 ? "ascending" : "descending";
+      button.parentElement.ariaSort = button.dataset.sort === this.sort ? order : null;
+    }
+    this.draw(this.limit);
+  }
+
+  comparison() {
+    const { view, sort, direction } = this;
+    const names = view.places.names;
+    if (sort === "name") return (a, b) => direction * alphabet.compare(names[a], names[b]);
+    const values = view[sort];
+    // Blanks come last either way.
+    return (a, b) => (values[a] === null) - (values[b] === null) || direction * (values[a] - values[b]);
+  }
+
+  draw(limit) {
+    const shown = this.found.slice(0, limit);
+    const counts = [shown, this.found].map((places) => written(places.length, COUNT));
+    byId("rows").replaceChildren(...shown.map((place) => this.row(place)));
+    byId("tally").textContent = shown.length ? `Showing ${counts.join(" of ")}.` : "No place matches.";
+    byId("more").hidden = shown.length === this.found.length;
+  }
+
+  row(place) {
+    const { view } = this;
+    const { names, parents, codes } = view.places;
+    const flag = view.flag(place);
+    const number = (text, kind = "") => html("td", { class: `number ${kind}` }, text);
+    return html(
+      "tr",
+      { "data-code": codes[place] },
+      html("td", { title: codes[place] }, html("bdi", {}, names[place]), html("span", { class: "note" }, html("bdi", {}, parents[place]))),
+      number(written(view.estimate[place], view.unit)),
+      number(intervalOf(view, place)),
+      html("td", { class: "range" }, view.estimate[place] === null ? "" : this.interval(place)),
+      number(written(view.cv[place], PERCENT), "minor"),
+      number(written(view.sample[place], COUNT), "minor"),
+      number(written(view.population[place], COUNT), "minor"),
+      html("td", { class: "flag" }, html("span", { class: `badge ${TONES[flag] ?? ""}` }, flag)),
+    );
+  }
+
+  interval(place) {
+    const { view, range: [low, high] } = this;
+    const at = (values) => (100 * ((values[place] ?? view.estimate[place]) - low)) / (high - low || 1);
+    return html(
+      "div",
+      { class: "interval" },
+      html("span", { style: `left: ${at(view.lower)}%; right: ${100 - at(view.upper)}%` }),
+      html("i", { style: `left: ${at(view.estimate)}%` }),
+    );
+  }
+}
