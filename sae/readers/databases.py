@@ -69,4 +69,6 @@ class SqlitePart(Part):
         with open_sqlite(self.file.path) as database:
             cursor = database.execute(f"select {columns} from {self.table}")
             while rows := cursor.fetchmany(rows_per_chunk(len(positions)) // 4):
-                yield [text_array(column) for column in zip(*rows, strict=True)]
+                yield [
+                    text_array(column, self.options.decimal) for column in zip(*rows, strict=True)
+                ]

@@ -17,6 +17,7 @@ from sae.readers.source import ROW, Reading
 _SPACES = " \u00a0\u202f\u2009"
 _APOSTROPHES = "'\u2019"
 _MINUS = "\u2212"
+_EXPONENT = r"[eE][+-]?\d{1,3}"
 _INTEGERS = {"tinyint", "smallint", "integer", "bigint", "utinyint", "usmallint", "uinteger"}
 FRACTIONS = {"float", "double", "decimal", "ubigint", "hugeint", "uhugeint"}
 _LAST_EXACT_WHOLE = {"float": 2**24, "double": 2**53}
@@ -31,14 +32,19 @@ class Form(IntFlag):
     DIGITS = auto()  # 007, or more digits than an integer holds: a code before it is a number
     POINT_OR_GROUPED = auto()  # 1.234
     COMMA_OR_GROUPED = auto()  # 1,234
-    EITHER = auto()  # 1e3, or 1 234
+    EXPONENT = auto()  # 1e3
+    EITHER = auto()  # +7, or 1 234
     POINT_MARKED = auto()  # 1,234.5
     COMMA_MARKED = auto()  # 1.234,5
     TRUTH = auto()  # TRUE
     TEXT = auto()
 
 
-_PLAIN = Form.WHOLE | Form.DIGITS | Form.POINT | Form.POINT_OR_GROUPED
+_UNMARKED = Form.WHOLE | Form.DIGITS | Form.EXPONENT
+_PLAIN = {
+    ".": _UNMARKED | Form.POINT | Form.POINT_OR_GROUPED,
+    ",": _UNMARKED | Form.COMMA | Form.COMMA_OR_GROUPED,
+}
 _PROOF_OF = {".": Form.POINT | Form.POINT_MARKED, ",": Form.COMMA | Form.COMMA_MARKED}
 _AMBIGUOUS = Form.POINT_OR_GROUPED | Form.COMMA_OR_GROUPED
 
@@ -51,17 +57,23 @@ def _pattern(decimal: str, separators: str) -> str:
         wholes.append(rf"[1-9]\d?([{separators}]\d\d)+[{separators}]\d{{3}}")
     whole = f"({'|'.join(wholes)})"
     digits = rf"({whole}([{decimal}]\d*)?|[{decimal}]\d+)" if decimal else whole
-    return rf"[+{_MINUS}-]?{digits}([eE][+-]?\d{{1,3}})?"
+    return rf"[+{_MINUS}-]?{digits}({_EXPONENT})?"
+
+
+def _unmistakable(mark: str) -> str:
+    """Return the pattern of a plain number whose mark cannot be a thousands separator."""
+    return rf"-?(\d+[{mark}](\d\d?|\d{{4,}}|\d+{_EXPONENT})|(0?|\d{{4,}})[{mark}]\d+)"
 
 
 # The first pattern that fits names the form, so the commonest come first.
 _FORMS = {
     Form.WHOLE: r"0|-?[1-9]\d{0,17}",
-    Form.POINT: r"-?\d+\.(\d\d?|\d{4,})",
-    Form.COMMA: r"-?\d+,(\d\d?|\d{4,})",
+    Form.POINT: _unmistakable("."),
+    Form.COMMA: _unmistakable(","),
     Form.DIGITS: r"\d+",
     Form.POINT_OR_GROUPED: r"-?[1-9]\d{0,2}\.\d{3}",
     Form.COMMA_OR_GROUPED: r"-?[1-9]\d{0,2},\d{3}",
+    Form.EXPONENT: rf"-?\d+{_EXPONENT}",
     Form.EITHER: _pattern("", _SPACES + _APOSTROPHES),
     Form.POINT_MARKED: _pattern(".", "," + _SPACES + _APOSTROPHES),
     Form.COMMA_MARKED: _pattern(",", "." + _SPACES + _APOSTROPHES),
@@ -148,8 +160,8 @@ class Casts:
         if kind in _LAST_EXACT_WHOLE:
             condition = f"abs({name}) >= {_LAST_EXACT_WHOLE[kind]}"
         elif kind == "varchar":
-            rounded = literal(r"\d([.,]\d+)?[eE]\+\d\d+")
-            condition = f"contains({name}, '+') and regexp_full_match({name}, {rounded})"
+            rounded = literal(r"\d([.,]\d+)?[eE]\+\d\d+|\d{16,}[.,]0")
+            condition = f"regexp_full_match({name}, {rounded})"
         else:
             return None
         found = self._first(column, condition)
@@ -179,8 +191,8 @@ class Casts:
     def _from_text(self, column: str) -> str:
         name, forms = identifier(column), self._forms_of(column)
         decimal = self.decimals[column] = self._decimal(column)
-        if decimal == "." and not forms & ~_PLAIN:
-            return f"{name}::double"
+        if not forms & ~_PLAIN[decimal]:
+            return f"{name}::double" if decimal == "." else f"replace({name}, ',', '.')::double"
         separators = self._separators(decimal)
         pattern = _pattern(decimal, separators)
         if found := self._first(column, f"not regexp_full_match({name}, {literal(pattern)})"):

@@ -110,7 +110,7 @@ def cell_text(value: object) -> str | None:
     return None if value is None else str(value)
 
 
-def text_array(values: Iterable[object]) -> pa.Array:
+def text_array(values: Iterable[object], decimal: str | None = None) -> pa.Array:
     """Return typed values as text that reads back as the same numbers.
 
     A fourth decimal keeps 1.234 from being taken for a thousand and more.
@@ -121,7 +121,9 @@ def text_array(values: Iterable[object]) -> pa.Array:
 
     def unmistakable(value: object) -> str | None:
         text = cell_text(value)
-        is_mistakable = isinstance(value, float) and text and text[-4:-3] == "." and "e" not in text
-        return f"{text}0" if is_mistakable else text
+        if text is None or not isinstance(value, float):
+            return text
+        is_mistakable = text[-4:-3] == "." and "e" not in text
+        return text.replace(".", decimal or ".") + ("0" if is_mistakable else "")
 
     return pa.array([unmistakable(value) for value in values], pa.string())

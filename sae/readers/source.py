@@ -142,7 +142,7 @@ class Source:
         values = without_missing(values, codes, part.missing[position])
         part.n_null[position] += values.null_count
         if pa.types.is_floating(values.type) and pa.types.is_string(column.type):
-            return text_array(values.to_pylist())
+            return text_array(values.to_pylist(), self._options.decimal)
         return values.cast(column.type)
 
 

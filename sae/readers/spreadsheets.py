@@ -43,7 +43,7 @@ class SpreadsheetPart(Part):
     def chunks(self, positions: Sequence[int]) -> Iterator[list[pa.Array]]:
         rows = self._filled_rows()
         while chunk := list(islice(rows, rows_per_chunk(len(self.schema)))):
-            yield [text_array(row[position] for row in chunk) for position in positions]
+            yield [text_array((row[at] for row in chunk), self.options.decimal) for at in positions]
 
     def _sheet(self) -> CalamineSheet:
         with self.file.path.open("rb") as stream:

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sae.errors import InputError
-from sae.readers import archives, text
+from sae.readers import archives, part, text
 from sae.readers.numbers import Casts
 from sae.readers.options import ReadOptions
 from sae.readers.source import open_source
@@ -216,6 +216,14 @@ def test_spss_labels_are_kept_and_its_missing_codes_counted(tmp_path):
     assert reading.value_labels == {"roof": {1: "Other", 2: "Other"}}
 
 
+@pytest.mark.parametrize("form", ["spss_compressed", "sas_transport", "parquet", "sqlite", "ods"])
+def test_chunks_join_up(form, tmp_path, monkeypatch):
+    monkeypatch.setattr(part, "CELLS_PER_CHUNK", 1)
+    frame = pd.DataFrame({"a": range(4100), "b": 1})
+    _, casts = load(columns=["a"], **FORMATS[form](frame, tmp_path / "long"))
+    assert values(casts.number("a")) == list(range(4100))
+
+
 def test_statas_extended_missing_values_become_null(tmp_path):
     frame = pd.DataFrame({"age": [30, "a", "z", np.nan]})
     pyreadstat.write_dta(frame, str(tmp_path / "a.dta"), missing_user_values={"age": ["a", "z"]})
@@ -284,6 +292,41 @@ def test_long_ids_keep_their_digits_and_rounded_ones_are_called_out(tmp_path):
     assert values(casts.natural("a")) == ["123456789012345678901", "2"]
     assert casts.lost_digits("a") is None
     assert "row 2, column 'b': '1.23457E+17' was stored as a rounded" in casts.lost_digits("b")
+
+
+def test_a_spreadsheets_number_cells_need_no_decimal_mark_and_long_ones_are_called_out(tmp_path):
+    frame = pd.DataFrame(
+        {"x": [1.234, "2,5", "NA"], "y": [1.234] * 3, "id": [1, 1234567890123456, 3]}
+    )
+    frame.to_excel(tmp_path / "a.xlsx", index=False)
+    _, casts = load(tmp_path / "a.xlsx")
+    assert values(casts.number("y")) == [1.234] * 3
+    assert "row 2, column 'id'" in casts.lost_digits("id")
+    assert values(load(tmp_path / "a.xlsx", decimal=",")[1].number("x")) == [1.234, 2.5, None]
+
+
+def test_a_databases_own_types_keep_their_digits(tmp_path):
+    with duckdb.connect(tmp_path / "a.duckdb") as database:
+        database.execute(
+            f"create view t as select {10**30 + 1}::hugeint as a, {2**64 - 1}::ubigint as b, "
+            "'x'::enum('x') as c, 7.0::decimal(3, 1) as d"
+        )
+    _, casts = load(tmp_path / "a.duckdb")
+    assert [values(casts.code(name))[0] for name in "abcd"] == [
+        str(10**30 + 1),
+        str(2**64 - 1),
+        "x",
+        "7",
+    ]
+
+
+def test_a_stata_integer_keeps_its_type_when_only_a_later_chunk_has_a_gap(tmp_path, monkeypatch):
+    monkeypatch.setattr(part, "CELLS_PER_CHUNK", 1)
+    ages = [*[30] * 1500, None]
+    frame = pd.DataFrame({"age": pd.array(ages, "Int8"), "note": "long " * 3})
+    frame.to_stata(tmp_path / "a.dta", write_index=False, version=118, convert_strl=["note"])
+    assert load(tmp_path / "a.dta")[1].types == {"age": "tinyint", "note": "varchar"}
+    assert (values("age"), values("note")[-1]) == (ages, "long long long")
 
 
 @given(

@@ -53,6 +53,7 @@ def attach_boundaries(job: Job, census: Coded) -> None:
     frame = pd.DataFrame(rows, columns=list(places.columns), dtype="str")
     frame[GEOMETRY] = shapely.to_wkb(features[GEOMETRY].to_numpy())
     frame["is_matched"] = [located[path] is not None for path in paths]
+    frame["_row"] = frame.index + 1
     job.warehouse.store("harmonised.boundaries", frame)
     if lacking := places.counts.keys() - located.values():
         message = f"{settings.path} has no shape for {listed(sorted(map(shown, lacking)))}."

@@ -5,6 +5,7 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
+from functools import lru_cache
 from typing import Any
 
 # Not ",000", which more likely ends a thousand.
@@ -13,6 +14,7 @@ _LOOK_ALIKES = str.maketrans("\u2018\u2019\u2010\u2011", "''--")
 _TRUTHS = {"true": "1", "false": "0"}
 
 
+@lru_cache(maxsize=1 << 16)
 def spelling_key(code: str) -> str:
     """Return what is the same for spellings that are never two codes.
 
@@ -27,6 +29,7 @@ def spelling_key(code: str) -> str:
     return whole[1] if whole else _TRUTHS.get(text, text)
 
 
+@lru_cache(maxsize=1 << 16)
 def number_key(code: str) -> str:
     """Return what is the same for spellings that are one code unless a file uses both.
 

@@ -5,12 +5,11 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from sae.errors import InputError
-from sae.pipeline.harmonising.expressions import columns_in
 from sae.pipeline.settings.schema import Settings
 from sae.pipeline.settings.sources import Side, SideSettings, SourceSettings
 from sae.readers.encodings import decoded_file
+from sae.readers.expressions import columns_in
 from sae.readers.names import find
-from sae.readers.source import matching_files
 
 # In brackets, so that no column can have them as its name.
 NULL, ONE = "(null)", "(1)"
@@ -150,21 +149,6 @@ def all_inputs(settings: Settings) -> list[Input]:
     return [*sides, *auxiliary_inputs(settings), *crosswalk_inputs(settings), *of_models]
 
 
-def input_files(settings: Settings) -> list[Path]:
-    """Return every file that reading and harmonising depend on, for the manifest's hashes."""
-    paths = []
-    for table in all_inputs(settings):
-        for source in (table.source, *(file.source for file in table.files.values())):
-            paths += [*matching_files(source.path), source.dictionary]
-        paths.append(table.sql_file)
-    if (boundaries := settings.geography.boundaries) is not None:
-        suffixes = (".dbf", ".prj", ".cpg") if boundaries.path.suffix == ".shp" else ()
-        paths += [boundaries.path, *map(boundaries.path.with_suffix, suffixes)]
-    if settings.sql is not None:
-        paths += sorted(settings.sql.rglob("*.sql"))
-    return [path for path in dict.fromkeys(paths) if path is not None and path.is_file()]
-
-
 def _side(
     settings: Settings,
     side: Side,
@@ -189,14 +173,8 @@ def _unneeded(settings: Settings, side: Side) -> set[str]:
     levels = set(settings.geography.levels) - set(settings.used_levels)
     if side == "census":
         return levels
-    models = settings.unit_models.values()
-    needed = {*settings.indicators.by, *settings.indicators.line_columns, *settings.option_columns}
-    needed |= {model.split for model in models if model.split}
-    for model in models:
-        if not model.unit_context:
-            listed = settings.covariates.names if model.covariates is None else model.covariates
-            needed |= {*listed, *settings.selection.force}
-    return levels | ({*settings.text_columns, *settings.numeric_columns} - needed)
+    columns = {*settings.text_columns, *settings.numeric_columns}
+    return levels | columns.difference(settings.survey_columns)
 
 
 def _is_spelt(settings: Settings, side: Side, name: str) -> bool:

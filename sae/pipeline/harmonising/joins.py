@@ -1,18 +1,20 @@
 """Runs the user's SQL over a side's files, and checks that it kept one row per unit."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
 
 import duckdb
 
 from sae.errors import AuditError, SettingsError, listed
 from sae.estimation.results import Note
-from sae.pipeline.harmonising.expressions import columns_mentioned
 from sae.pipeline.harmonising.inputs import Input
 from sae.pipeline.harmonising.readings import raw_casts, store_decimal_marks
 from sae.pipeline.job import Job
 from sae.pipeline.settings.sources import SideSettings
 from sae.pipeline.templates import first_line, identifier, identifiers
-from sae.readers.names import find
+from sae.readers.expressions import columns_mentioned, origins_of
+from sae.readers.names import find, folded
 from sae.readers.numbers import Casts
 
 
@@ -29,9 +31,23 @@ def joined_casts(job: Job, table: Input, main: Casts) -> Casts:
         store_decimal_marks(job.warehouse, table.files[name], casts)
         if key := side.files[name].key:
             _check_key(job, main, casts, key)
-        for column, labels in casts.reading.value_labels.items():
-            main.reading.value_labels.setdefault(column, labels)
-    return Casts(job.warehouse.connection, joined, main.reading, side)
+    labels = _labels(table.sql(), job.warehouse.columns(joined), [main, *files.values()])
+    return Casts(job.warehouse.connection, joined, replace(main.reading, value_labels=labels), side)
+
+
+def _labels(sql: str, columns: list[str], files: list[Casts]) -> dict[str, dict[Any, str]]:
+    """Return the value labels of the columns that pass through the query, under any name."""
+    labelled = {}
+    for column, origins in origins_of(sql, columns).items():
+        found = [
+            labels
+            for casts in files
+            for name, labels in casts.reading.value_labels.items()
+            if folded(name) in origins
+        ]
+        if found and all(labels == found[0] for labels in found):
+            labelled[column] = found[0]
+    return labelled
 
 
 def _run(job: Job, table: Input, files: Mapping[str, Casts]) -> None:

@@ -111,6 +111,7 @@ class _Level:
     ) -> None:
         self.source, self.column = coded.source, coded.columns[depth]
         self.reference = reference or Coded("", coded.columns, {})
+        self.is_top = depth == 0
         self.labels = coded.labels_of(self.column)
         self.their_labels = self.reference.labels_of(self.column)
         theirs = _by_parent(
@@ -149,6 +150,14 @@ class _Level:
                 f"{where} and the {other} label one code differently: {listed(conflicts)}. "
                 "If the codes mean different things, align them under [recode].",
             )
+        if other and self.is_top and self.unmatched and len(self.unmatched) == len(self.spellings):
+            ours = sorted(self._name(code) for _, code in self.unmatched)
+            theirs = sorted({str(path[0]) for path in self.reference.counts})
+            yield Note(
+                "no_code_matches",
+                f"{where} holds {listed(ours, 4)}, and the {other} {listed(theirs, 4)}. No code "
+                "or value label matches. Pair the codes under [recode].",
+            )
         if near := list(islice(self._near_misses(), _MOST_SUGGESTIONS)):
             yield Note(
                 "near_misses",
@@ -162,8 +171,13 @@ class _Level:
     def _labels_match_better(self, entries: list[tuple[CodePath, str]]) -> bool:
         if not (self.labels or self.their_labels):
             return False
-        by_name = sum(bool(self.books[p].by_name(self._name(code))) for p, code in entries)
-        return by_name > sum(bool(self.books[parent].by_code(code)) for parent, code in entries)
+        by_name = [self.books[parent].by_name(self._name(code)) for parent, code in entries]
+        by_code = [self.books[parent].by_code(code) for parent, code in entries]
+        gain = sum(map(bool, by_name)) - sum(map(bool, by_code))
+        if self.labels and self.their_labels:
+            return gain > 0
+        # Text that is the other file's label is no coincidence; an equal number may be.
+        return gain >= 0 and by_name != by_code
 
     def _spelling(self, parent: CodePath, code: str) -> str:
         book = self.books[parent]

@@ -11,13 +11,13 @@ import duckdb
 from sae.errors import InputError, SettingsError, suggestion
 from sae.estimation.results import Note
 from sae.pipeline.harmonising.codes import Labels
-from sae.pipeline.harmonising.expressions import columns_in
 from sae.pipeline.harmonising.inputs import Input
 from sae.pipeline.harmonising.joins import joined_casts
 from sae.pipeline.harmonising.matching import Coded
 from sae.pipeline.harmonising.readings import raw_casts, store_decimal_marks
 from sae.pipeline.job import Job
 from sae.pipeline.templates import first_line, identifier, identifiers
+from sae.readers.expressions import columns_in
 from sae.readers.names import find
 from sae.readers.numbers import FRACTIONS, code_of
 
@@ -128,10 +128,8 @@ class Staged:
                 faults.append(fault)
             else:
                 return changes
-        for fault in faults:
-            if isinstance(fault, InputError):
-                raise fault
-        raise self._unusable(name, faults[0])
+        bad_values = (found for found in faults if isinstance(found, InputError))
+        raise next(bad_values, self._unusable(name, faults[0]))
 
     def _other_type(self, column: str) -> str:
         casts = self._casts

@@ -4,11 +4,11 @@ from collections.abc import Iterable
 
 from sae.errors import InputError, SettingsError, suggestion
 from sae.estimation.results import Note
-from sae.pipeline.harmonising.expressions import columns_in, columns_mentioned
 from sae.pipeline.harmonising.inputs import Input, all_inputs
 from sae.pipeline.harmonising.readings import raw_table, store_reading
 from sae.pipeline.job import Job
 from sae.pipeline.settings.sources import FileSettings
+from sae.readers.expressions import columns_in, columns_mentioned
 from sae.readers.names import find
 from sae.readers.source import Source, open_source
 

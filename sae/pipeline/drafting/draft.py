@@ -1,0 +1,149 @@
+"""Writes the draft."""
+
+import json
+import os
+import tempfile
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+
+from sae.errors import listed
+from sae.pipeline.drafting.guesses import Pair, likely, likely_levels, verdict
+from sae.pipeline.drafting.profiles import Profile, profile_columns
+from sae.readers.names import folded
+from sae.readers.options import ReadOptions
+from sae.readers.source import open_source
+
+_MEANINGS = {
+    "welfare": 'income or consumption per person; an expression works: "income / members"',
+    "weight": "rows of the population that this row stands for",
+    "size": "persons in this row; indicators then count persons",
+    "count": "identical rows that this row stands for",
+    "id": "checked for duplicates",
+    "strata": "for the variances of direct estimates",
+    "psu": "for the variances of direct estimates",
+}
+_SURVEY_ROLES = ("welfare", "weight", "size", "id", "strata", "psu")
+_CENSUS_ROLES = ("size", "count", "id")
+Roles = dict[str, list[str]]
+
+
+def draft_pipeline(survey_path: Path, census_path: Path, *, folder: Path) -> str:
+    """Return a commented pipeline file whose paths are relative to `folder`."""
+    survey, census = _profiles(survey_path), _profiles(census_path)
+    shared = {
+        column.name: Pair(survey[key], column) for key, column in census.items() if key in survey
+    }
+    survey_roles = {role: likely(role, survey.values()) for role in _SURVEY_ROLES}
+    census_roles = {role: likely(role, census.values()) for role in _CENSUS_ROLES}
+    if not (survey_roles["size"] and census_roles["size"]):
+        survey_roles["size"] = census_roles["size"] = []
+    levels = likely_levels(shared)
+    uses = _uses(shared, levels, survey_roles | {"count": census_roles["count"]})
+    sections = [
+        _comment(_decisions(survey_roles, levels)),
+        _comment(_comparison(shared, uses)),
+        _comment(_unshared(survey, census)),
+        _source("survey", _relative(survey_path, folder), survey_roles),
+        _source("census", _relative(census_path, folder), census_roles),
+        _model(levels, uses),
+    ]
+    return "\n\n".join("\n".join(section) for section in sections) + "\n"
+
+
+def _profiles(path: Path) -> dict[str, Profile]:
+    with tempfile.TemporaryDirectory() as scratch:
+        source = open_source(path, ReadOptions(), scratch=Path(scratch))
+        return {folded(n): p for n, p in profile_columns(source, source.columns).items()}
+
+
+def _uses(shared: Mapping[str, Pair], levels: Sequence[str], roles: Roles) -> dict[str, str]:
+    taken = {folded(names[0]): role for role, names in roles.items() if names and role != "size"}
+    taken |= {folded(level): "geography" for level in levels}
+    return {name: taken.get(folded(name)) or verdict(pair) for name, pair in shared.items()}
+
+
+def _decisions(roles: Roles, levels: Sequence[str]) -> Iterator[str]:
+    yield "A draft. Every choice in it is a guess from the columns' names and values."
+    yield ""
+    yield "Left to decide:"
+    if roles["welfare"]:
+        yield f"- Is {roles['welfare'][0]} the welfare measure, and is it per person?"
+    else:
+        yield "- Name the welfare measure, and take it and its parts out of the covariates."
+    if levels:
+        yield f"- Is {levels[-1]} the level that estimates are for?"
+    else:
+        yield "- Name the geography. If its columns differ between the files, use [columns]."
+    if not roles["weight"]:
+        yield "- No weight was found, so the survey counts as a simple random sample."
+    yield "- Put the official poverty line in place of 60% of the median."
+    yield "- Keep a covariate only if both files measure it alike. Move codes to `categorical`."
+
+
+def _comparison(shared: Mapping[str, Pair], uses: Mapping[str, str]) -> Iterator[str]:
+    if not shared:
+        yield "The files share no column name."
+        return
+    survey, census = next(iter(shared.values()))
+    rows = [
+        (
+            "Shared column",
+            f"Survey, {survey.n_rows:,} rows read",
+            f"Census, {census.n_rows:,} rows read",
+            "Use",
+        )
+    ]
+    for name, (survey, census) in shared.items():
+        label = survey.label or census.label
+        rows.append((name, str(survey), str(census), uses[name] + (f" ({label})" if label else "")))
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        yield "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True))
+
+
+def _unshared(survey: Mapping[str, Profile], census: Mapping[str, Profile]) -> Iterator[str]:
+    for side, own, other in (("survey", survey, census), ("census", census, survey)):
+        names = [column.name for key, column in own.items() if key not in other]
+        yield f"Only in the {side}: {listed(names, most=40) or 'nothing'}."
+    yield "To pair two of them, or to compute a column:"
+    yield "[columns]"
+    yield 'rooms = { survey = "n_rooms", census = "bedrooms + other_rooms" }'
+
+
+def _source(side: str, path: str, roles: Roles) -> Iterator[str]:
+    yield f"[{side}]"
+    yield f"path = {_toml(path)}"
+    for role, names in roles.items():
+        setting = f"{role} = {_toml(names[0] if names else '')}"
+        others = f"; or {listed(names[1:], most=4)}" if names[1:] else ""
+        (remark,) = _comment([_MEANINGS[role] + others])
+        yield f"{'' if names or role == 'welfare' else '# '}{setting:28} {remark}"
+
+
+def _model(levels: Sequence[str], uses: Mapping[str, str]) -> Iterator[str]:
+    yield "[geography]"
+    yield f"levels = {_toml(levels)}  # coarse to fine"
+    yield f"area = {_toml(levels[-1] if levels else '')}"
+    yield "\n[covariates]"
+    for kind in ("numeric", "categorical"):
+        yield f"{kind} = {_toml([name for name, use in uses.items() if use == kind])}"
+    yield f"# context = {_toml(levels[-1:])}  # adds the covariates' census means"
+    yield "\n[indicators]"
+    yield "lines = { relative = { median = 0.6 } }  # or an amount: { national = 1100 }"
+    yield "\n[models.main]"
+    yield 'method = "census_eb"'
+
+
+def _comment(lines: Iterable[str]) -> Iterator[str]:
+    for line in lines:
+        yield "# " + "".join(c if c.isprintable() else " " for c in line).rstrip() if line else "#"
+
+
+def _toml(value: str | Sequence[str]) -> str:
+    return json.dumps(value, ensure_ascii=False)
+
+
+def _relative(path: Path, folder: Path) -> str:
+    if path.is_absolute():
+        return path.as_posix()
+    return Path(os.path.relpath(path, folder)).as_posix()

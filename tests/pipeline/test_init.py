@@ -1,0 +1,70 @@
+import tomllib
+
+import pytest
+from typer.testing import CliRunner
+
+import sae
+from sae.cli import app
+from sae.errors import OutputError
+from sae.pipeline.drafting.draft import draft_pipeline
+from tests.unit.saved_files import FORMATS
+from tests.unit.small_country import small_country
+
+
+def test_the_draft_guesses_roles_and_compares_the_shared_columns(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    survey, census = small_country()
+    census.loc[0, "rooms"] = None
+    FORMATS["stata"](survey, tmp_path / "survey")
+    FORMATS["csv"](census.rename(columns=str.upper).assign(**{'a "b"\nc': 1}), tmp_path / "census")
+    draft = CliRunner().invoke(app, ["init", "survey.dta", "census.csv"]).stdout
+    settings = tomllib.loads(draft)
+    assert settings["survey"] == {
+        "path": "survey.dta",
+        "welfare": "income",
+        "weight": "factor",
+        "size": "members",
+        "id": "folio",
+    }
+    assert settings["geography"] == {"levels": ["STATE", "MUN"], "area": "MUN"}
+    assert settings["covariates"] == {"numeric": ["MEMBERS"], "categorical": ["SCHOOL"]}
+    assert "1 missing" in next(line for line in draft.splitlines() if line.startswith("# ROOMS"))
+
+    (tmp_path / "job").mkdir()
+    command = ["init", "survey.dta", "census.csv", "--output", "job/pipeline.toml"]
+    assert CliRunner().invoke(app, command).exit_code == 0
+    assert (
+        tomllib.loads((tmp_path / "job/pipeline.toml").read_text())["census"]["path"]
+        == "../census.csv"
+    )
+    assert isinstance(CliRunner().invoke(app, command).exception, OutputError)
+
+
+@pytest.mark.parametrize(
+    ("survey", "census", "edits", "n_areas"),
+    [
+        ("austria/survey.csv", "austria/census.csv", {}, 94),
+        (
+            "california/survey_stratified.csv",
+            "california/census.csv",
+            {'welfare = ""': 'welfare = "api00"', '"api00", "api99", "growth", ': ""},
+            57,
+        ),
+        (
+            "spain/survey.csv",
+            "spain/non_sampled_counts.csv",
+            {"[geography]": 'includes_survey = false\n[geography]\nunmatched = "fit_only"'},
+            5,
+        ),
+    ],
+)
+def test_the_draft_runs_on_the_reference_files(reference, tmp_path, survey, census, edits, n_areas):
+    draft = draft_pipeline(reference / survey, reference / census, folder=tmp_path)
+    for old, new in edits.items():
+        assert old in draft
+        draft = draft.replace(old, new)
+    (tmp_path / "pipeline.toml").write_text(draft + "replicates = 5\n", encoding="utf-8")
+    area = tomllib.loads(draft)["geography"]["area"]
+    estimates = sae.run(tmp_path / "pipeline.toml").estimates
+    rates = estimates.query(f"model == 'main' and indicator == 'fgt0' and level == '{area}'")
+    assert rates["estimate"].between(0, 1).sum() == n_areas
