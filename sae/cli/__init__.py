@@ -9,7 +9,17 @@ from typing import Annotated
 import typer
 
 import sae
-from sae.cli import console, deliver, drafting, history, querying, reporting, running, simulating
+from sae.cli import (
+    console,
+    deliver,
+    demo,
+    drafting,
+    history,
+    querying,
+    reporting,
+    running,
+    simulating,
+)
 from sae.cli.stopping import Stopper
 from sae.errors import SaeError
 
@@ -21,6 +31,7 @@ app = typer.Typer(
     rich_markup_mode=None,  # importing Rich would double the time that help takes
     pretty_exceptions_enable=False,  # its tracebacks could print microdata
 )
+app.command()(demo.demo)
 app.command()(drafting.init)
 app.command()(running.run)
 app.command()(running.audit)

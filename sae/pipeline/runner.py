@@ -10,6 +10,7 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from sae.cluster import connected
 from sae.environment import masked
 from sae.errors import SettingsError
 from sae.estimation.execution import Execution, Progress, available_cores
@@ -82,10 +83,6 @@ def execute(path: Path, options: Options) -> Run:
         with _writing(output):
             held.enter_context(output.locked())
             output.tidy()
-        if options.scheduler is not None:
-            from sae.pipeline.cluster import connected
-
-            execution = held.enter_context(connected(options.scheduler, execution))
         held.enter_context(threadpool_limits(1))
         held.callback(prune, output, settings.name, settings.retention)
         finished = _attempt(pipeline_file, settings, execution, options)
@@ -111,9 +108,13 @@ def _attempt(
         _limit(warehouse, execution.threads, options.memory_limit, folder / SCRATCH)
         return warehouse
 
-    with ending:
+    with ending, ExitStack() as held:
         options.on_start(folder)
         log.info("Run %s of %s", manifest.run_id, settings.name)
+        if options.scheduler is not None:
+            execution = held.enter_context(
+                connected(options.scheduler, execution, folder / SCRATCH)
+            )
         staging = Staging(settings, manifest, _stages(options))
         warehouse = staging.start(open_warehouse, fresh=options.fresh)
         staging.run(Job(settings, pipeline_file, folder, folder / SCRATCH, warehouse, execution))
