@@ -23,7 +23,7 @@ STUDIES = {
 }
 
 if __name__ == "__main__":
-    n_replicates = int(sys.argv[1]) if len(sys.argv) > 1 else 300
+    n_replicates = int(sys.argv[1]) if len(sys.argv) > 1 else 100
     ratios = {name: simulate.calibration(study, n_replicates) for name, study in STUDIES.items()}
     print(f"Mean estimated MSE over mean squared error, {n_replicates} replicates")
     print(pd.DataFrame(ratios).T.round(3).to_string(na_rep=""))

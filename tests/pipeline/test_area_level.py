@@ -108,6 +108,9 @@ def test_tables_describe_the_fits(run):
     assert set(terms) == {"(Intercept)", "rooms", "school=primary", "school=secondary"}
     islands = run.sql("from audit.checks where name = 'islands'").detail.item()
     assert "north/08, south/08, west/08" in islands
+    warned = run.sql("select distinct name, model from audit.checks").groupby("name").model
+    assert "basic" in set(warned.get_group("noisy_variances"))  # three PSUs in each district
+    assert warned.get_group("mean_and_rates_joined").tolist() == ["joint"]
     joint = run.sql("from model.parameters where model = 'joint' and name like 'correlation%'")
     assert (joint.value < -0.5).all()  # richer districts have fewer poor
     assert len(joint) == 2 * 3
@@ -130,7 +133,22 @@ def test_official_rates_set_the_number_of_poor(run):
     np.testing.assert_allclose(factors.target, states.estimate)
 
 
-def published(folder, direct, census, **changes):
+def test_the_lasso_chooses_an_auxiliary_figure(tmp_path):
+    rng = np.random.default_rng(0)
+    areas = simulate.observe(simulate.country(100).eval("x = 4 * x"), rng)
+    areas[["area", "x"]].to_csv(tmp_path / "satellite.csv", index=False)
+    changes = {
+        "selection": {"method": "lasso"},
+        "auxiliary": [{"path": "satellite.csv", "level": "area", "columns": {"lights": "x"}}],
+    }
+    run = sae.run(
+        published(tmp_path, areas.dropna(), areas.assign(x=rng.normal(size=100)), changes)
+    )
+    kept = run.table("model.selection").set_index("term").kept
+    assert kept.to_dict() == {"lights": True, "x": False}
+
+
+def published(folder, direct, census, changes=None, **model):
     source = {"path": "survey.csv", "indicator": "mean", "estimate": "y", "variance": "v"}
     settings = {
         "survey": None,
@@ -138,10 +156,10 @@ def published(folder, direct, census, **changes):
         "census": {"size": None, "id": None, "count": "persons"},
         "geography": {"levels": ["region", "area"], "area": "area"},
         "covariates": {"numeric": ["x"], "categorical": None},
-        "indicators": {"names": None, "lines": None, "by": changes.pop("by", [])},
-        "models": {"main": None, "fh": {"method": "fay_herriot", **changes}},
+        "indicators": {"names": None, "lines": None, "by": model.pop("by", [])},
+        "models": {"main": None, "fh": {"method": "fay_herriot", **model}},
     }
-    return write_pipeline(folder, (direct, census), **settings)
+    return write_pipeline(folder, (direct, census), **settings, **(changes or {}))
 
 
 def test_published_estimates_over_time_with_benchmarks_by_year(tmp_path):

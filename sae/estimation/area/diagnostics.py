@@ -15,6 +15,8 @@ from sae.estimation.area.response import UNSAMPLED
 from sae.estimation.area.structures import LARGEST_CORRELATION
 from sae.estimation.results import Note
 
+_FEW_PSUS = 10
+
 
 def describe(
     equation: Equation, fit: Fit, rows: slice, columns: slice, labels: pd.DataFrame, ties: Ties
@@ -72,6 +74,13 @@ def remarks(equation: Equation, fit: Fit, labels: pd.DataFrame) -> Iterator[Note
             "direct_estimates_unused",
             f"{len(unused):,} sampled areas have no usable direct estimate and variance, and are "
             f"predicted as if unsampled: {listed(unused, most=50)}.{hint}",
+        )
+    n_psu = equation.direct.n_psu[response.is_used]
+    if not response.parameters and (typical := np.median(n_psu)) < _FEW_PSUS:
+        yield Note(
+            "noisy_variances",
+            f"the typical area's variance rests on {typical:g} PSUs, so it is noisy and runs low, "
+            "and the MSEs are unreliable. Set `smooth_variances`.",
         )
     if equation.unlearnable:
         yield Note(

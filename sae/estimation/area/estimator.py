@@ -17,7 +17,7 @@ from sae.estimation.area.joining import Ties, fit_equations, label
 from sae.estimation.area.options import FayHerriotOptions
 from sae.estimation.area.prediction import predict
 from sae.estimation.area.reporting import Reporting
-from sae.estimation.area.response import check_direct
+from sae.estimation.area.response import check_direct, is_rate
 from sae.estimation.area.scales import SCALES
 from sae.estimation.arrays import Floats, Ints
 from sae.estimation.indicators import Indicator
@@ -62,6 +62,12 @@ def _check_scale(indicators: Sequence[Indicator], options: FayHerriotOptions) ->
         raise SettingsError(f'{message}. Set `transform` to "log" or "none".')
     if others:
         yield Note("scale_not_applied", f"{message}, which stays untransformed.", "info")
+    if options.multivariate and len(set(map(is_rate, indicators))) > 1:
+        yield Note(
+            "mean_and_rates_joined",
+            "The multivariate model takes the mean to move linearly with the rates. Where it does "
+            "not, the MSEs are too low. Compare with separate models before you publish.",
+        )
 
 
 def _groups(
