@@ -1,16 +1,17 @@
 -- Purpose: every model's estimates with their errors. Suppressed values are kept here.
 -- Grain: one row per model, domain, indicator and line.
+{% set labels = ("model", "level") + keys + ("indicator", "line") %}
 create table results.estimates as
 with series as (
     select distinct
         model,
         indicator,
         line
-    from model.estimates
+    from results.modelled
     where model != 'direct'
 ),
 
--- A domain whose census rows were all set aside still gets its row, with no estimate.
+-- A domain that a model cannot estimate still gets its row.
 wanted as (
     select
         s.*,
@@ -18,36 +19,68 @@ wanted as (
     from series as s
     cross join design.domains as d
     union by name
-    select {{ (("model", "level", "indicator", "line") + keys) | identifiers }}
-    from model.estimates
+    select {{ labels | identifiers }}
+    from results.modelled
+),
+
+joined as (
+    select
+        {{ labels | identifiers("w") }},
+        e.estimate,
+        e.mse,
+        e.cv,
+        e.lower,
+        e.upper,
+        if(e.model is null, 0, e.n_sample)::bigint as n_sample,
+        d.population,
+        e.model is not null as _is_estimated,
+        -- An estimate of zero has no CV, though it may have an error.
+        coalesce(e.cv, if(e.mse = 0, 0, 'inf'::double)) as _cv,
+        e.mse / case w.indicator when 'fgt0' then 1 when 'n_poor' then e.population ^ 2 end
+            as _rate_mse
+    from wanted as w
+    left join results.modelled as e on {{ labels | same("w", "e") }}
+    left join design.domains as d on {{ (("level",) + keys) | same("w", "d") }}
+),
+
+-- The first rule that applies decides.
+ruled as (
+    select
+        *,
+        case
+            when not _is_estimated then ['suppressed', 'not estimated']
+            when estimate is null then ['suppressed', 'undefined']
+            when coalesce(population, 0) < {{ rules.min_population | literal }}
+                then ['suppressed', {{ "population below %.10g" | format(rules.min_population) | literal }}]
+            when model = 'direct' and n_sample < {{ rules.min_sample | literal }}
+                then ['suppressed', {{ "sample below %d" | format(rules.min_sample) | literal }}]
+            when mse is null then ['caution', 'no MSE']
+            when _cv <= {{ rules.caution_cv | literal }} then ['ok', null]
+            when _cv <= {{ rules.suppress_cv | literal }}
+                then ['caution', {{ "CV above %g" | format(rules.caution_cv) | literal }}]
+            when _rate_mse <= {{ rules.small_error | literal }} ^ 2
+                then ['caution', 'low rate with a small error']
+            else ['suppressed', {{ "CV above %g" | format(rules.suppress_cv) | literal }}]
+        end as _ruling
+    from joined
 )
 
 select
-    w.model,
-    w.level,
-    {{ keys | identifiers("w") }},
-    w.indicator,
-    w.line,
-    e.estimate,
-    e.mse,
-    e.cv,
-    e.lower,
-    e.upper,
-    coalesce(e.n_sample, 0)::bigint as n_sample,
-    d.population,
-    case
-        when e.estimate is null or e.cv > 0.333 then 'suppressed'
-        when e.cv <= 0.166 then 'ok'
-        else 'caution'
-    end as quality
-from wanted as w
-left join model.estimates as e
-    on {{ (("model", "level", "indicator", "line") + keys) | same("w", "e") }}
-left join design.domains as d on {{ (("level",) + keys) | same("w", "d") }}
+    {{ labels | identifiers }},
+    estimate,
+    mse,
+    cv,
+    lower,
+    upper,
+    n_sample,
+    population,
+    _ruling[1] as quality,
+    _ruling[2] as quality_reason
+from ruled
 order by
-    w.model,
-    w.indicator,
-    w.line,
+    model,
+    indicator,
+    line,
     {% for key in keys %}
-        w.{{ key | identifier }} nulls first{{ "," if not loop.last }}
+        {{ key | identifier }} nulls first{{ "," if not loop.last }}
     {% endfor %}

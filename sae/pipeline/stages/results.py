@@ -5,4 +5,5 @@ from sae.pipeline.job import Job
 
 def run(job: Job) -> None:
     keys = (*job.settings.geography.levels, *job.settings.indicators.by)
-    job.warehouse.run("results/estimates", keys=keys)
+    job.warehouse.run("results/modelled")
+    job.warehouse.run("results/estimates", keys=keys, rules=job.settings.quality)

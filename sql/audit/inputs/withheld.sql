@@ -1,4 +1,4 @@
--- Purpose: unit covariates that no unit-level model may use.
+-- Purpose: the candidate covariates that no model may choose, and why.
 -- Grain: one row per covariate.
 create table audit.withheld (
     covariate varchar,

@@ -1,0 +1,195 @@
+"""Measures the harmonised inputs into the tables of the schema `audit`."""
+
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import pandas as pd
+
+from sae.estimation.results import Note
+from sae.pipeline.audit import uses
+from sae.pipeline.covariates import list_covariates
+from sae.pipeline.job import Job
+
+
+class Inputs:
+    """The measurements, in the order in which they depend on each other."""
+
+    def __init__(self, job: Job) -> None:
+        self._job, self._settings = job, job.settings
+        settings, geography = job.settings, job.settings.geography
+        self._catalogue = list_covariates(job)
+        self._context = uses.context_uses(job, self._catalogue)
+        self._uses = uses.column_uses(settings, self._context)
+        self._sample = "direct" if settings.survey is None else "survey"
+        self._appends_survey = settings.survey is not None and not settings.census.includes_survey
+        # Where the census leaves the sample out, a small place may have been sampled whole.
+        has_finer_links = settings.survey is not None and settings.census.includes_survey
+        self._linked = settings.linked_levels if has_finer_links else geography.area_path
+        self._reported = geography.down_to(*geography.reported)
+
+    def measure_places(self) -> None:
+        settings, geography = self._settings, self._settings.geography
+        coded = geography.levels if settings.survey else geography.area_path
+        self._run("places")
+        self._run("linkage", coded=coded)
+        self._run(
+            "linkage_summary",
+            linked=self._linked,
+            unmatched=geography.unmatched,
+            compares_counts=self._counts_units and not self._appends_survey,
+        )
+        matched, unsampled = self._job.warehouse.rows(
+            "select n_matched, n_census_only from audit.linkage_summary where is_area"
+        )[0]
+        summary = f"{matched:,} of the census's {matched + unsampled:,} areas are sampled."
+        self._job.note(Note("sampled_areas", summary, "info"))
+
+    def measure_columns(self) -> None:
+        self._run("columns", uses=self._uses)
+        settings, survey = self._settings, self._settings.survey
+        keys = {"census": ("_id",)} if settings.census.id else {}
+        if survey is None:
+            keys["direct"] = (*settings.geography.area_path, *settings.indicators.by)
+        else:
+            columns = self._job.warehouse.columns("harmonised.survey")
+            keys["survey"] = ("_id",) if survey.id else tuple(c for c in columns if c != "_row")
+            self._run("extremes", has_weights=bool(survey.weight))
+            if survey.weight and self._counts_units:
+                self._run("weight_totals", has_size=bool(survey.size))
+        self._run("duplicates", unique_keys=keys)
+        self._measure_context()
+        self._compare()
+
+    def withhold(self, failures: Sequence[tuple[dict[Any, Any], str]]) -> None:
+        """Withhold the covariate of each failing row, and its means if the census is at fault."""
+        reasons: dict[str, str] = {}
+        for row, reason in failures:
+            names = [] if "level" in row else [row["covariate"]]
+            names += [
+                c.name
+                for c in self._catalogue
+                if c.is_context and c.source == row["covariate"]
+                if row.get("source") == "census" or row.get("level") == c.level
+            ]
+            reasons = dict.fromkeys(names, reason) | reasons
+        self._run("withheld")
+        table = pd.DataFrame(sorted(reasons.items()), columns=["covariate", "reason"])
+        self._job.warehouse.store("audit.withheld", table)
+
+    def set_rows_aside(self) -> None:
+        warehouse = self._job.warehouse
+        withheld = self._names("select covariate from audit.withheld")
+        context = [c for c in self._context if c.in_unit_model and c.name not in withheld]
+        self._run(
+            "excluded_places",
+            context=context,
+            dropped=self._linked if self._settings.geography.unmatched == "drop" else (),
+            reported=self._reported,
+        )
+        faulty = self._faulty("n_missing + n_impossible + n_not_positive > 0")
+        needed = [
+            use
+            for use in self._uses
+            if use.scope and (use.source, use.column) in faulty
+            if use.column not in withheld or self._is_needed_anyway(use.column)
+        ]
+        self._run(
+            "excluded_rows",
+            sources={s: [u for u in needed if u.source == s] for s in (self._sample, "census")},
+            place_levels=warehouse.value(
+                "select coalesce(list(distinct level order by level), []) "
+                "from audit.excluded_places"
+            ),
+        )
+        self._run("set_aside_by_area")
+        self._run("set_aside")
+
+    def measure_usable_rows(self) -> None:
+        settings, survey = self._settings, self._settings.survey
+        # A category that the survey lacks is a fault of coding, even if it got a column withheld.
+        too_incomplete = self._names(
+            "select covariate from audit.columns semi join audit.withheld using (covariate) "
+            "where share_missing > ?",
+            settings.audit.max_missing,
+        )
+        pairs = [p for p in uses.categories_to_learn(settings) if p[0] not in too_incomplete]
+        if pairs:
+            self._run("unseen_categories", categories=pairs)
+        if (
+            survey
+            and survey.id
+            and settings.census.id
+            and (settings.links_units or self._appends_survey)
+        ):
+            self._run(
+                "unit_links",
+                linked=self._linked,
+                includes_survey=settings.census.includes_survey,
+                is_required=any(m.needs_linked_units for m in settings.unit_models.values()),
+            )
+
+    @property
+    def _counts_units(self) -> bool:
+        """An area-level model's census may be one row per area, which counts nobody."""
+        settings = self._settings
+        return settings.survey is not None and bool(settings.unit_models or settings.census.count)
+
+    def _is_needed_anyway(self, column: str) -> bool:
+        settings = self._settings
+        others = (*settings.indicators.by, *settings.indicators.line_columns)
+        return column in (*others, *settings.option_columns, *settings.used_levels)
+
+    def _measure_context(self) -> None:
+        # Only a column with gaps can leave a place without a mean, unless a place has no units.
+        gappy = self._faulty("n_missing > 0")
+        may_be_empty = self._appends_survey or bool(self._settings.census.count)
+        suspects = [
+            use
+            for use in self._context
+            if use.is_auxiliary or may_be_empty or ("census", use.source) in gappy
+        ]
+        means = list(dict.fromkeys(use.source for use in suspects if not use.is_auxiliary))
+        self._run("context_gaps", context=suspects, means=means)
+        if self._context:
+            self._run("context_coverage", context=self._context, reported=self._reported)
+
+    def _compare(self) -> None:
+        """Compare what unit-level models use from both sources, if its values are all finite."""
+        settings, survey = self._settings, self._settings.survey
+        impossible = {column for _, column in self._faulty("n_impossible > 0")}
+        of_census = {use.column: use for use in self._uses if use.source == "census"}
+        compared = [
+            use
+            for use in self._uses
+            if use.source == "survey" and use.column in of_census and of_census[use.column].scope
+            if use.column not in (*settings.geography.levels, *impossible, "_size")
+        ]
+        if survey is None or not compared:
+            return
+        names = {
+            "numeric": [use.column for use in compared if use.rule != "code"],
+            "categorical": [use.column for use in compared if use.rule == "code"],
+        }
+        self._run("survey_profile", has_psu=bool(survey.psu), **names)
+        self._run("census_profile", has_counts=bool(settings.census.count), **names)
+        self._run("moments")
+        self._run("comparability", required=[use.column for use in compared if use.is_required])
+
+    def _faulty(self, condition: str) -> Collection[tuple[str, str]]:
+        query = f"select source, column_name from audit.columns where {condition}"
+        return set(self._job.warehouse.rows(query))
+
+    def _names(self, query: str, *parameters: Any) -> Collection[str]:
+        return {name for (name,) in self._job.warehouse.rows(query, parameters)}
+
+    def _run(self, file: str, **names: Any) -> None:
+        geography = self._settings.geography
+        self._job.warehouse.run(
+            f"audit/inputs/{file}",
+            levels=geography.levels,
+            area_path=geography.area_path,
+            paths={level: geography.hierarchy.path(level) for level in geography.levels},
+            sample=self._sample,
+            appends_survey=self._appends_survey,
+            **names,
+        )

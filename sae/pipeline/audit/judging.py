@@ -1,0 +1,180 @@
+"""Runs a stage's checks, stores every verdict, and stops the run on those that block."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import duckdb
+import pandas as pd
+
+from sae.errors import AuditError
+from sae.pipeline.audit import library, wording
+from sae.pipeline.audit.suites import Check, Severity, Stage, load_checks
+from sae.pipeline.job import Job, log
+
+_MOST_VALUES = 20_000_000  # that an office's check may bring into memory
+_WITHHELD_BY = ["covariate", "source", "level"]
+_MEND_THE_CHECK = "Mend the check's table, query or column."
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A row of `audit.checks`."""
+
+    name: str
+    severity: Severity
+    suite: str
+    expected: str
+    found: str = ""
+    passed: bool = False
+    model: str | None = None
+    remedy: str | None = None
+    waiver: str | None = None
+
+    @property
+    def blocks(self) -> bool:
+        return self.severity == "critical" and not self.passed and self.waiver is None
+
+    @property
+    def detail(self) -> str:
+        ending = f"Waived: {self.waiver}" if self.waiver else self.remedy or ""
+        return f"Found {self.found}. Expected {self.expected}. {ending}".strip()
+
+    def __str__(self) -> str:
+        about = f" ({self.model})" if self.model else ""
+        return f"{self.name}{about}: {self.detail}"
+
+
+class Audit:
+    """One stage's checks, to be judged once their tables exist."""
+
+    def __init__(self, job: Job, stage: Stage) -> None:
+        checks = load_checks(job.settings.audit)
+        for check in checks:  # of later stages too, so that a typo costs no model run
+            if not check.is_shipped:
+                library.require_valid(check)
+        self._job, self._stage = job, stage
+        self._pending = [check for check in checks if check.stage == stage]
+        self._outcomes: list[Outcome] = []
+        self._withheld: list[tuple[dict[Any, Any], str]] = []
+
+    def withheld(self) -> list[tuple[dict[Any, Any], str]]:
+        """Judge the checks that withhold covariates. Return each failing row, and its finding."""
+        self._judge([check for check in self._pending if check.meta.withholds])
+        return self._withheld
+
+    def conclude(self) -> None:
+        """Judge the remaining checks, store all, and raise every blocking failure at once."""
+        self._judge(self._pending)
+        outcomes, warehouse = self._outcomes, self._job.warehouse
+        if outcomes:
+            rows = [asdict(o) | {"stage": warehouse.stage, "detail": o.detail} for o in outcomes]
+            warehouse.store("audit.checks", pd.DataFrame(rows))
+        for outcome in outcomes:
+            if not outcome.passed and not outcome.blocks:
+                (log.info if outcome.severity == "info" else log.warning)("%s", outcome)
+        if blocking := [f"\n- {outcome}" for outcome in outcomes if outcome.blocks]:
+            count = "1 problem" if len(blocking) == 1 else f"{len(blocking)} problems"
+            raise AuditError(f"The audit of the {self._stage} found {count}:{''.join(blocking)}")
+
+    def _judge(self, checks: list[Check]) -> None:
+        self._pending = [check for check in self._pending if check not in checks]
+        tables = {name.replace('"', "") for name in self._job.warehouse.relations()}
+        for check in checks:
+            # A shipped check's table exists only in the pipelines that it applies to.
+            if check.is_shipped and check.meta.table not in tables:
+                continue
+            try:
+                self._outcomes += list(self._outcomes_of(check))
+            except Exception as error:  # whatever goes wrong, the check has not passed
+                self._outcomes.append(self._crash(check, error))
+
+    def _crash(self, check: Check, error: Exception) -> Outcome:
+        # DuckDB quotes the value that it cannot convert.
+        is_quoting = isinstance(error, duckdb.DataError | duckdb.InvalidInputException)
+        reason = type(error).__name__ if is_quoting else str(error).split("\n")[0]
+        reason = f"no column or argument {reason}" if isinstance(error, KeyError) else reason
+        return Outcome(
+            check.name,
+            "critical",
+            check.suite,
+            expected="a verdict",
+            found=f"that the check crashed ({reason})",
+            remedy=_MEND_THE_CHECK,
+            waiver=self._waiver(check),
+        )
+
+    def _outcomes_of(self, check: Check) -> Iterator[Outcome]:
+        rows = self._rows(check)
+        failed = Outcome(check.name, check.severity, check.suite, wording.expected(check))
+        column = check.kwargs.get("column")
+        if check.is_shipped:  # a null measure does not apply
+            rows = rows[rows[column].notna()].reset_index(drop=True)
+            if rows.empty:
+                return
+        verdict = library.judge(check, rows)
+        passed = replace(failed, passed=True, found=f"no fault in {len(rows):,} rows")
+        failed = replace(failed, remedy=check.meta.remedy, waiver=self._waiver(check))
+        if verdict.passed and column and "null" not in check.type and rows[column].isna().all():
+            yield replace(failed, found=f"no value of {column} to judge", remedy=_MEND_THE_CHECK)
+        elif not verdict.passed and not verdict.failing:
+            yield replace(failed, found=wording.observed(check, verdict.observed))
+        else:
+            is_failing = rows.index.isin(verdict.failing)
+            for model, own in _by_model(rows, is_split=check.is_shipped or not verdict.passed):
+                if is_failing[own.index].any():
+                    failing = own[is_failing[own.index]]
+                    yield from self._failures(check, replace(failed, model=model), failing)
+                else:
+                    found = wording.span(check, own) if check.is_shipped else passed.found
+                    yield replace(passed, model=model, found=found)
+
+    def _failures(self, check: Check, failed: Outcome, rows: pd.DataFrame) -> Iterator[Outcome]:
+        """Tell apart the failing rows that are waived, those withheld, and the rest."""
+        settings = self._job.settings
+        labels = ["level", *settings.geography.levels, *settings.indicators.by, "indicator", "line"]
+        subjects = rows[check.meta.subject] if check.meta.subject else [None] * len(rows)
+        reasons = {s: self._waiver(check, s, failed.model) or "" for s in set(subjects)}
+        waivers = pd.Series([reasons[subject] for subject in subjects], rows.index)
+        is_withheld = pd.Series(False, rows.index)
+        if check.meta.withholds:
+            is_withheld = ~rows["is_required"] & (waivers == "")
+        for (waiver, withholds), part in rows.groupby([waivers, is_withheld]):
+            found = wording.failing_rows(check, part, labels)
+            outcome = replace(failed, found=found, waiver=str(waiver) or None)
+            if withholds:
+                records = part.drop_duplicates(part.columns.intersection(_WITHHELD_BY))
+                self._withheld += [
+                    (row, wording.finding(check, row)) for row in records.to_dict("records")
+                ]
+                remedy = f"Withheld from selection. {outcome.remedy}"
+                outcome = replace(outcome, severity="warning", remedy=remedy)
+            yield outcome
+
+    def _waiver(self, check: Check, *subjects: object) -> str | None:
+        waivers = self._job.settings.audit.waivers
+        keys = [f"{check.name}:{subject}" for subject in subjects if subject is not None]
+        return next((waivers[key] for key in (*keys, check.name) if key in waivers), None)
+
+    def _rows(self, check: Check) -> pd.DataFrame:
+        meta = check.meta
+        source = f"({meta.query.strip().rstrip(';')}\n)" if meta.query else meta.table
+        query = f"from {source} where {meta.where or 'true'}\n"
+        if check.is_shipped:
+            return self._job.warehouse.frame(query)
+        with self._job.warehouse.connection.cursor() as cursor:
+            cursor.execute("begin transaction read only")
+            relation = cursor.sql(query)
+            if math.prod(relation.shape) > _MOST_VALUES:
+                raise ValueError(
+                    f"its rows hold over {_MOST_VALUES:,} values; count or aggregate in a `query`"
+                )
+            return relation.df()
+
+
+def _by_model(rows: pd.DataFrame, *, is_split: bool) -> list[tuple[str | None, pd.DataFrame]]:
+    if not is_split or "model" not in rows:
+        return [(None, rows)]
+    groups = rows.groupby("model", dropna=False)
+    return [(None if pd.isna(model) else str(model), own) for model, own in groups]

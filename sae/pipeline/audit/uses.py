@@ -1,0 +1,163 @@
+"""Which columns of each source the estimators will use, and how."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+from sae.pipeline.covariates import Covariate, usable_context
+from sae.pipeline.job import Job
+from sae.pipeline.settings.models import UnitModelSettings
+from sae.pipeline.settings.schema import Settings
+
+Scope = Literal["all", "models"]
+Rule = Literal["code", "number", "positive", "size", "count"]
+
+
+@dataclass(frozen=True)
+class Use:
+    """A column in which a source's rows need a usable value."""
+
+    source: str
+    column: str
+    rule: Rule
+    scope: Scope | None  # what a row without one is set aside from; None if only means are taken
+    is_covariate: bool = False
+    is_required: bool = True  # if not, the column can be withheld and its rows kept
+
+    @property
+    def label(self) -> str:
+        """The column's name in the pipeline file."""
+        return self.column.removeprefix("_")
+
+
+@dataclass(frozen=True)
+class ContextUse:
+    """A covariate's census means at one level, or an auxiliary column."""
+
+    source: str
+    level: str
+    is_auxiliary: bool
+    is_required: bool
+    in_unit_model: bool
+    name: str  # of one of its covariates in the catalogue
+
+
+def unit_covariates(settings: Settings, model: UnitModelSettings) -> list[str]:
+    """Return the units' own covariates that a model chooses from."""
+    names = () if model.unit_context else settings.covariates.names
+    return [name for name in names if model.covariates is None or name in model.covariates]
+
+
+def context_uses(job: Job, catalogue: Sequence[Covariate]) -> list[ContextUse]:
+    settings, geography = job.settings, job.settings.geography
+    of_units = set(usable_context(job, catalogue))
+    found: dict[tuple[str, str], ContextUse] = {}
+    for model in settings.models.values():
+        is_unit = isinstance(model, UnitModelSettings)
+        for c in catalogue:
+            if c.level is None or not (
+                c in of_units if is_unit else c.level in geography.area_path
+            ):
+                continue
+            if isinstance(model, UnitModelSettings):
+                stands_for_source = model.unit_context
+            else:
+                stands_for_source = c.kind == "census_mean" and c.level == geography.area
+            names = {c.name, c.source} if stands_for_source else {c.name}
+            is_forced = _is_forced(settings, *names)
+            is_offered = c.is_offered or is_forced or (stands_for_source and not is_unit)
+            if is_offered if model.covariates is None else names & {*model.covariates}:
+                use = ContextUse(c.source, c.level, c.kind == "auxiliary", False, False, c.name)
+                use = found.get((c.source, c.level), use)
+                found[c.source, c.level] = replace(
+                    use,
+                    is_required=use.is_required or is_forced or settings.selection.method == "none",
+                    in_unit_model=use.in_unit_model or is_unit,
+                )
+    return list(found.values())
+
+
+def column_uses(settings: Settings, context: Sequence[ContextUse]) -> list[Use]:
+    """Return each source's columns once, under the strictest of their uses."""
+    merged: dict[tuple[str, str], Use] = {}
+    for use in (*_of_sample(settings), *_of_census(settings, context)):
+        first = merged.setdefault((use.source, use.column), use)
+        merged[use.source, use.column] = replace(
+            first,
+            is_covariate=first.is_covariate or use.is_covariate,
+            is_required=first.is_required or use.is_required,
+        )
+    return list(merged.values())
+
+
+def categories_to_learn(settings: Settings) -> list[tuple[str, str | None]]:
+    """Return the columns whose census categories a model must meet, each with its split."""
+    coded = {*settings.text_columns, *settings.geography.levels}
+    pairs: list[tuple[str, str | None]] = []
+    for model in settings.unit_models.values():
+        names = (*unit_covariates(settings, model), *model.columns().regressors)
+        pairs += [(name, model.split) for name in names if name in coded and name != model.split]
+        pairs += [(model.split, None)] if model.split else []
+    return list(dict.fromkeys(pairs))
+
+
+def _of_sample(settings: Settings) -> Iterator[Use]:
+    geography, survey = settings.geography, settings.survey
+    if survey is None:
+        yield from (Use("direct", level, "code", "all") for level in geography.area_path)
+        return
+    for level in geography.down_to(*geography.reported):
+        yield Use("survey", level, "code", "all")
+    design: dict[str, Rule] = {"welfare": "number", "weight": "positive", "size": "size"}
+    design |= {"strata": "code", "psu": "code"}
+    for key, rule in design.items():
+        if getattr(survey, key):
+            yield Use("survey", f"_{key}", rule, "all")
+    yield from _of_indicators(settings, "survey", "all")
+    yield from _of_unit_models(settings, "survey")
+
+
+def _of_census(settings: Settings, context: Sequence[ContextUse]) -> Iterator[Use]:
+    for level in settings.geography.area_path:
+        yield Use("census", level, "code", "all")
+    if settings.census.size:
+        yield Use("census", "_size", "size", "models")
+    if settings.census.count:
+        yield Use("census", "_count", "count", "models")
+    if settings.unit_models:
+        yield from _of_indicators(settings, "census", "models")
+        yield from _of_unit_models(settings, "census")
+    for use in context:
+        if not use.is_auxiliary:
+            yield Use(
+                "census", use.source, _rule(settings, use.source), None, True, use.is_required
+            )
+
+
+def _of_indicators(settings: Settings, source: str, scope: Scope) -> Iterator[Use]:
+    yield from (Use(source, name, "code", scope) for name in settings.indicators.by)
+    yield from (Use(source, name, "positive", scope) for name in settings.indicators.line_columns)
+
+
+def _of_unit_models(settings: Settings, source: str) -> Iterator[Use]:
+    models = settings.unit_models.values()
+    if models:
+        yield from (Use(source, level, "code", "models") for level in settings.used_levels)
+    for model in models:
+        yield from (Use(source, name, "positive", "models") for name in model.columns().positive)
+    for name in settings.option_columns:
+        yield Use(source, name, _rule(settings, name), "models")
+    for model in models:
+        for name in unit_covariates(settings, model):
+            is_required = settings.selection.method == "none" or _is_forced(settings, name)
+            yield Use(source, name, _rule(settings, name), "models", True, is_required)
+
+
+def _rule(settings: Settings, column: str) -> Rule:
+    is_coded = column in settings.covariates.categorical or column in settings.geography.levels
+    return "code" if is_coded or column in settings.text_columns else "number"
+
+
+def _is_forced(settings: Settings, *names: str) -> bool:
+    forced = settings.selection.force
+    return any(term == name or term.startswith(f"{name}=") for term in forced for name in names)

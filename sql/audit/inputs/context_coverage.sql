@@ -1,0 +1,40 @@
+-- Purpose: how much of the census lies in places that lack a context covariate.
+-- Grain: one row per covariate and level that a model may use.
+create table audit.context_coverage as
+with used (covariate, level, is_required, is_reported) as (
+    values
+    {% for use in context %}
+        (
+            {{ use.source | literal }},
+            {{ use.level | literal }},
+            {{ use.is_required | literal }},
+            {{ (use.level in reported) | literal }}
+        ){{ "," if not loop.last }}
+    {% endfor %}
+),
+
+gaps as (
+    select
+        g._covariate as covariate,
+        g.level,
+        count(*) as n_places,
+        fsum(l.n_census) as n_units,
+        list(concat_ws('/', {{ levels | identifiers("g") }})).list_sort() as places
+    from audit.context_gaps as g
+    inner join audit.linkage as l on {{ (("level",) + levels) | same("g", "l") }}
+    where l.n_census > 0
+    group by g._covariate, g.level
+)
+
+select
+    u.covariate,
+    u.level,
+    u.is_required,
+    u.is_reported,
+    coalesce(g.n_places, 0) as n_places,
+    coalesce(g.n_units / (select fsum(p._n_units) from audit.places as p where p._source = 'census'), 0)
+        as share_missing,
+    g.places
+from used as u
+left join gaps as g on u.covariate = g.covariate and u.level = g.level
+order by u.covariate, u.level

@@ -1,0 +1,47 @@
+-- Purpose: the places whose rows are set aside: dropped as unmatched, or lacking a model's context.
+-- Grain: one row per level and place.
+create table audit.excluded_places as
+with used (_covariate, level) as (
+    values
+    {% for use in context %}
+        ({{ use.source | literal }}, {{ use.level | literal }}),
+    {% endfor %}
+    (null::varchar, null::varchar)
+),
+
+found as (
+    select
+        l.level,
+        {{ levels | identifiers("l") }},
+        l.level in [{{ dropped | map("literal") | join(", ") }}] as _is_dropped,
+        l.level || ' not in the census' as _reason
+    from audit.linkage as l
+    where
+        l.status = 'survey_only'
+        and (_is_dropped or l.level in (select u.level from used as u))
+        {% if appends_survey %}
+            -- Sampled units join the population, so their own places in census areas have context.
+            and not exists (
+                from harmonised.places as p
+                where {{ area_path | same("l", "p") }}
+            )
+        {% endif %}
+    union all
+    select
+        g.level,
+        {{ levels | identifiers("g") }},
+        false as _is_dropped,
+        'no value of ' || g._covariate || ' for the ' || g.level as _reason
+    from audit.context_gaps as g
+    semi join used as u on g._covariate = u._covariate and g.level = u.level
+)
+
+select
+    level,
+    {{ levels | identifiers }},
+    bool_or(_is_dropped) as _is_dropped,
+    if(bool_or(_is_dropped) and level in [{{ reported | map("literal") | join(", ") }}], 'all', 'models')
+        as _scope,
+    min(_reason) as _reason
+from found
+group by level, {{ levels | identifiers }}

@@ -1,0 +1,51 @@
+-- Purpose: whether the modelled survey units in census areas are found in the census by their id.
+-- Grain: one row.
+create table audit.unit_links as
+with sampled as (
+    select
+        s.*,
+        s._id is not null and count(*) over (partition by s._id) > 1 as _is_repeated
+    from harmonised.survey as s
+    anti join audit.excluded_rows as e on e.source = 'survey' and s._row = e.row
+),
+
+found as (
+    select
+        s._row,
+        count(c._row) as n_found,
+        bool_or(s._is_repeated) as is_repeated,
+        bool_and({{ linked | same("s", "c") }}) as is_in_place,
+        coalesce(min(c._count), 1) >= 1 as is_counted,
+        bool_or(a._place is not null) as is_in_census_area
+    from sampled as s
+    left join harmonised.census as c on s._id = c._id
+    left join (
+        select
+            {{ area_path | identifiers }},
+            min(_place) as _place
+        from harmonised.places
+        group by {{ area_path | identifiers }}
+    ) as a on {{ area_path | same("s", "a") }}
+    group by s._row
+),
+
+judged as (
+    select
+        _row,
+        n_found = 0 and is_in_census_area as is_lost,
+        n_found > 1 or (n_found = 1 and (is_repeated or not is_in_place or not is_counted))
+            as is_mislinked,
+        n_found > 0 and is_in_place as is_listed
+    from found
+)
+
+select
+    {{ includes_survey | literal }} as includes_survey,
+    {{ is_required | literal }} as is_required,
+    count(*) filter (where is_lost) as n_lost,
+    count(*) filter (where is_mislinked) as n_mislinked,
+    count(*) filter (where is_listed) as n_listed,
+    min(_row, 10) filter (where is_lost) as lost_rows,
+    min(_row, 10) filter (where is_mislinked) as mislinked_rows,
+    min(_row, 10) filter (where is_listed) as listed_rows
+from judged

@@ -1,0 +1,51 @@
+-- Purpose: how far each place's additive estimates are from the total of the next level's.
+-- Grain: one row per model, indicator, line and reported level.
+{% from "audit/labels.sql" import place_label, series_label %}
+{% set series = ("model", "indicator", "line") %}
+create table audit.adding_up as
+with additive as materialized (
+    select
+        {{ (series + ("level", "estimate") + keys) | identifiers("e") }},
+        -- The persons that the model saw, who are fewer where a whole domain was set aside.
+        if(e.indicator = 'n_poor', 1, m.population) as _weight
+    from results.estimates as e
+    inner join results.modelled as m on {{ (series + ("level",) + keys) | same("e", "m") }}
+    where
+        e.model != 'direct'
+        and e.estimate is not null
+        and e.indicator in [{{ additive | map("literal") | join(", ") }}]
+),
+
+gaps as (
+    {% for parent, path, child in steps %}
+        select
+            p.model,
+            {{ series_label("p") }} as series,
+            {{ child | literal }} as level,
+            {{ place_label(keys, "p") }} as place,
+            abs(p.estimate - c._total) / greatest(abs(p.estimate), c._magnitude, 1e-9) as gap
+        from additive as p
+        inner join (
+            select
+                {{ (series + path + by) | identifiers }},
+                if(indicator = 'n_poor', 1, nullif(fsum(_weight), 0)) as _divisor,
+                fsum(estimate * _weight) / _divisor as _total,
+                fsum(abs(estimate) * _weight) / _divisor as _magnitude
+            from additive
+            where level = {{ child | literal }}
+            group by {{ (series + path + by) | identifiers }}
+        ) as c on {{ (series + path + by) | same("p", "c") }}
+        where p.level = {{ parent | literal }}
+        {{ "union all" if not loop.last }}
+    {% endfor %}
+)
+
+select
+    model,
+    series,
+    level,
+    max(gap) as largest_gap,
+    arg_max(place, (round(gap, 9), place)) filter (where gap is not null) as worst_place
+from gaps
+group by model, series, level
+order by model, series, level

@@ -1,0 +1,17 @@
+-- Purpose: each model estimate beside the direct one, down to the area.
+-- Grain: one row per model, sampled domain, indicator and line.
+{% set domain = ("level", "indicator", "line") + keys %}
+create view audit.pairs as
+select
+    {{ (("model",) + domain) | identifiers("e") }},
+    e.estimate,
+    e.mse,
+    d.estimate as _direct,
+    d.mse as _direct_mse,
+    d.lower as _direct_lower,
+    d.upper as _direct_upper,
+    {{ "f.n_psu" if has_survey else "null::bigint" }} as _n_psu
+from results.estimates as e
+inner join results.estimates as d on d.model = 'direct' and {{ domain | same("e", "d") }}
+left join model.design_effects as f on f.model = 'direct' and {{ domain | same("d", "f") }}
+where e.model != 'direct' and isfinite(e.estimate) and isfinite(d.estimate)

@@ -1,0 +1,34 @@
+-- Purpose: model estimates against direct ones, above the area, where the survey is representative.
+-- Grain: one row per model, indicator, line and place with 10 PSUs and no sample outside the census.
+{% from "audit/labels.sql" import place_label, series_label %}
+create table audit.totals as
+select
+    {{ (("model", "level") + keys + ("indicator", "line")) | identifiers("p") }},
+    {{ series_label("p") }} as series,
+    {{ place_label(keys, "p") }} as place,
+    p.estimate,
+    p._direct as direct,
+    p._direct_lower as direct_lower,
+    p._direct_upper as direct_upper,
+    (p.estimate - p._direct) / sqrt(p._direct_mse) as z,
+    p.estimate between p._direct_lower and p._direct_upper as is_inside
+from audit.pairs as p
+where
+    p.level in [{{ (("national",) + area_path[:-1]) | map("literal") | join(", ") }}]
+    and p._direct_mse > 0
+    and p._n_psu >= 10
+    {% for name in by %}
+        and p.{{ name | identifier }} is null
+    {% endfor %}
+    {% if keeps_unmatched %}
+        and not exists (
+            select 1 from audit.linkage as l
+            where
+                l.status = 'survey_only'
+                and l.level = {{ area | literal }}
+                {% for name in area_path[:-1] | map("identifier") %}
+                    and coalesce(p.{{ name }} = l.{{ name }}, true)
+                {% endfor %}
+        )
+    {% endif %}
+order by p.model asc, abs(z) desc
