@@ -3,8 +3,9 @@
 import pandas as pd
 
 from sae.charts.figure import Figure
-from sae.charts.grammar import BLUE, INK, category, chart, colour, layer, number, reference
+from sae.charts.grammar import INK, category, chart, colour, layer, number, reference
 
+_BOX = "#5aa2cf"
 _QUANTILES = {"low": 0.05, "q1": 0.25, "median": 0.5, "q3": 0.75, "high": 0.95}
 
 
@@ -38,7 +39,7 @@ def box_plot(
     hues = list(values["hue"].unique())
     place = {"x": category("x", x_title, [name for name in values["x"].unique() if name in shown])}
     place["x"]["scale"]["paddingInner"] = 0.25 if hue else 0.45
-    paint = {"color": colour("hue", hues) if hue else {"value": BLUE}}
+    paint = {"color": colour("hue", hues) if hue else {"value": _BOX}}
     if hue:
         place["xOffset"] = {"field": "hue", "scale": {"domain": hues, "paddingInner": 0.15}}
     data = dict(boxes.items())
@@ -46,7 +47,7 @@ def box_plot(
     def height(field: str) -> dict[str, object]:
         return number(field, y_title, percent=percent)
 
-    box = {"type": "bar", "opacity": 0.75}
+    box = {"type": "bar"}
     median = {"type": "bar", "stroke": INK, "strokeWidth": 1.4}
     layers = [
         layer(data, {"type": "rule"}, y=height("low"), y2={"field": "high"}, **place, **paint),

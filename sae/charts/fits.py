@@ -17,7 +17,7 @@ FIT_TABLES = (
 _FEWEST_BEYOND = 5  # units outside the outermost quantile that is drawn
 _FEWEST_IN_BIN = 20
 _MOST_BINS = 20
-_MOST_QUANTILES = 61
+_MOST_QUANTILES = 81
 _BANDS = {"low": 0.1, "q1": 0.25, "median": 0.5, "q3": 0.75, "high": 0.9}
 _FIT_KEYS = ("indicator", "line", "part", "split")
 
@@ -112,14 +112,16 @@ def _normal_quantiles(values: pd.Series, what: str, beyond: float = 0.5) -> Figu
         return None
     normal = NormalDist()
     reach = -normal.inv_cdf(beyond / len(finite))
-    expected = np.linspace(-reach, reach, min(len(finite), _MOST_QUANTILES))
-    found = np.quantile(finite, [normal.cdf(z) for z in expected], method="hazen")
+    shares = np.array([normal.cdf(z) for z in np.linspace(-reach, reach, _MOST_QUANTILES)])
+    shares = (np.unique(np.floor(shares * len(finite))) + 0.5) / len(finite)
+    expected = np.array([normal.inv_cdf(share) for share in shares])
+    found = np.quantile(finite, shares, method="hazen")
     x, y = number("normal", "Normal quantile"), number("found", "Standardised quantile")
     return chart(
         f"Q-Q plot of {what}",
         "The dots should follow the dashed line; ends that curl away mean skewed or heavy tails.",
         [
-            layer({"normal": expected, "found": found.round(2)}, dots(), x=x, y=y),
+            layer({"normal": expected, "found": found.round(2)}, dots(size=20), x=x, y=y),
             diagonal(-reach, reach),
         ],
     )

@@ -38,7 +38,15 @@ _CONFIG: Spec = {
         "titleFontWeight": "normal",
         "titlePadding": 8,
     },
-    "legend": {"orient": "top", "title": None, "labelFontSize": 11.5, "offset": 8, "columns": 4},
+    "legend": {
+        "orient": "top",
+        "title": None,
+        "labelFontSize": 11.5,
+        "offset": 8,
+        "columns": 4,
+        "symbolType": "square",
+        "symbolStrokeWidth": 4,
+    },
 }
 
 
@@ -73,7 +81,9 @@ def number(field: str, title: str | None, *, percent: bool = False, **scale: Any
         axis["format"] = "~%"
     if scale.get("type") == "log":
         axis |= {"grid": False, "format": "~g"}
-    return {"field": field, "type": "quantitative", "axis": axis, "scale": {"zero": False} | scale}
+    else:
+        scale = {"zero": False} | scale
+    return {"field": field, "type": "quantitative", "axis": axis, "scale": scale}
 
 
 def category(field: str, title: str | None, order: Iterable[str]) -> Spec:

@@ -2,21 +2,17 @@
 
 import json
 import re
-import textwrap
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from sae.charts.grammar import FONT
 from sae.charts.labels import in_sentence
-from sae.report.atlas import MISSING, QUALITIES, SUPPRESSED, Atlas, Key, View
+from sae.report.atlas import QUALITIES, SUPPRESSED, Atlas, Key, View
 from sae.report.methods import method_name
-from sae.report.page import render
-from sae.report.scales import CV_SCALE, Scale, estimate_scales
+from sae.report.pictures import EMPTY, HATCHED, Picture
+from sae.report.scales import Scale, cv_scale, estimate_scales
 
-_WIDTH, _MARGIN, _TALLEST_MAP = 1000, 40, 900
-_NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 _MOST_NAME_CHARACTERS = 100
 
 
@@ -78,8 +74,8 @@ def _unique_name(words: list[str], taken: set[str]) -> str:
     return name
 
 
-def map_pictures(atlas: Atlas) -> Iterator[tuple[str, str]]:
-    """Yield the name and SVG of each main map: estimates and their CVs, and numbers of poor."""
+def map_pictures(atlas: Atlas) -> Iterator[tuple[str, Picture]]:
+    """Yield each main map by name: estimates and their CVs, and numbers of poor."""
     mapped = [key for key in atlas.views if atlas.levels[key.level].is_mapped]
     if not mapped:
         return
@@ -87,42 +83,32 @@ def map_pictures(atlas: Atlas) -> Iterator[tuple[str, str]]:
     wanted = atlas.settings["report"]["maps"] or [first.indicator, "n_poor"]
     taken: set[str] = set()
     for key in mapped:
-        if key.indicator in wanted and key._replace(indicator="", line="") == first._replace(
-            indicator="", line=""
-        ):
-            view, words = atlas.views[key], _words(key)[1:]
-            svg = _picture(atlas, view, view.label, view.estimate, scales[key])
-            yield _unique_name(words, taken), svg
-            if key.indicator != "n_poor":
-                title = f"Coefficient of variation of {in_sentence(view.label)}"
-                svg = _picture(atlas, view, title, view.cv, CV_SCALE)
-                yield _unique_name([*words, "cv"], taken), svg
+        is_alike = key._replace(indicator=first.indicator, line=first.line) == first
+        if not is_alike or key.indicator not in wanted:
+            continue
+        view, words = atlas.views[key], _words(key)[1:]
+        picture = _picture(atlas, view, view.label, view.estimate, scales[key])
+        yield _unique_name(words, taken), picture
+        if key.indicator != "n_poor":  # whose CV is the rate's
+            title = f"Coefficient of variation of {in_sentence(view.label)}"
+            picture = _picture(atlas, view, title, view.cv, cv_scale(atlas))
+            yield _unique_name([*words, "cv"], taken), picture
 
 
-def _picture(atlas: Atlas, view: View, title: str, values: np.ndarray, scale: Scale) -> str:
-    key, (width, height) = view.key, atlas.extent
-    kinds = np.where(np.isfinite(values), scale.colour_of(values), QUALITIES[MISSING])
-    kinds = np.where(view.quality == SUPPRESSED, QUALITIES[SUPPRESSED], kinds).tolist()
-    shapes = zip(atlas.levels[key.level].shapes, kinds, strict=True)
-    places = [(shape["outline"], kind) for shape, kind in shapes if shape]
-    places += [(shape["outline"], QUALITIES[MISSING]) for shape in atlas.strays]
-    top = atlas.hierarchy[0]
-    zoom = min((_WIDTH - 2 * _MARGIN) / width, _TALLEST_MAP / height)
-    subtitle = ", ".join(filter(None, [f"{atlas.title}, by {key.level}", key.group]))
-    svg = render(
-        "map.svg",
-        title=textwrap.shorten(title, 80, placeholder="…"),
-        subtitle=subtitle,
+def _picture(atlas: Atlas, view: View, title: str, values: np.ndarray, scale: Scale) -> Picture:
+    key = view.key
+    fills = np.where(np.isfinite(values), scale.colour_of(values), EMPTY)
+    fills = np.where(view.quality == SUPPRESSED, HATCHED, fills)
+    shapes = zip(atlas.levels[key.level].shapes, fills.tolist(), strict=True)
+    places = [(shape["outline"], EMPTY) for shape in atlas.strays]
+    places += [(shape["outline"], fill) for shape, fill in shapes if shape]
+    top = next(level for level in atlas.levels.values() if level.is_mapped)
+    return Picture(
+        title=title,
+        subtitle=", ".join(filter(None, [atlas.title, f"by {key.level}", key.group])),
         source=f"Model: {key.model} ({method_name(atlas.settings, key.model)})",
-        font=FONT,
-        width=_WIDTH,
-        margin=_MARGIN,
-        zoom=zoom,
-        left=(_WIDTH - zoom * width) / 2,
-        map_height=round(zoom * height),
-        places=places,
-        borders=[s["outline"] for s in atlas.shapes if s["level"] == top != key.level],
         scale=scale,
-        kinds={kind for _, kind in places},
+        places=places,
+        borders=[shape["outline"] for shape in top.shapes if shape],
+        extent=atlas.extent,
     )
-    return _NOT_XML.sub("\ufffd", svg)

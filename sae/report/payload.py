@@ -9,7 +9,7 @@ import numpy as np
 
 from sae.charts.labels import PERCENT, indicator_label
 from sae.report.atlas import NATIONAL, QUALITIES, Atlas, View, heading
-from sae.report.scales import CV_SCALE, Scale, estimate_scales
+from sae.report.scales import Scale, cv_scale, estimate_scales
 
 _MOST_ESTIMATES = 500_000  # about 4 MB of page
 
@@ -34,7 +34,7 @@ def payload(atlas: Atlas, views: list[View]) -> str:
         "extent": atlas.extent if atlas.shapes else None,
         "strays": "".join(shape["outline"] for shape in atlas.strays),
         "levels": [_level(atlas, name) for name in atlas.levels if name in shown],
-        "cvScale": _scale(CV_SCALE),
+        "cvScale": _scale(cv_scale(atlas)),
         "views": [_view(view, scales[view.key], columns) for view in views],
         "columns": columns.lists,
     }

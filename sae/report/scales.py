@@ -9,12 +9,12 @@ from sae.charts.estimates import DIRECT
 from sae.charts.labels import PERCENT, Unit
 from sae.report.atlas import Atlas, Key
 
-# Cynthia Brewer's sequential schemes. Lightness alone orders them, so colour blindness does not.
-_WARM = ("#fff3b8", "#fed98e", "#feb24c", "#ec7014", "#b8440a", "#6e2506")
+# After Cynthia Brewer's schemes. Lightness alone orders them, which suits the colour-blind.
+_WARM = ("#fff0ae", "#fec44f", "#fe9929", "#e2620e", "#b03f03", "#762a05")
 _COOL = ("#f4fac0", "#c7e9b4", "#7fcdbb", "#41b6c4", "#2c7fb8", "#253494")
 _RED = ("#feebe2", "#fcc5c0", "#fa9fb5", "#f768a1", "#c51b8a", "#7a0177")
 _PURPLE = ("#e4eef6", "#bfd3e6", "#9ebcda", "#8c96c6", "#8856a7", "#640f6c")
-_CV_BREAKS = (0.05, 0.1, 0.166, 0.25, 0.333)
+_LEAST_SHARE, _GREATEST_SHARE = 0.03, 0.4  # of the places, in a class of an even scale
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,12 @@ class Scale:
         return [self.colours[position] for position in classes]
 
 
-CV_SCALE = Scale([round(cv * PERCENT.steps) for cv in _CV_BREAKS], list(_PURPLE), PERCENT)
+def cv_scale(atlas: Atlas) -> Scale:
+    """Return classes of the CV that part where the quality flags do."""
+    low, high = (atlas.settings["quality"][key] for key in ("caution_cv", "suppress_cv"))
+    cvs = [round(low / 3.3, 2), round(low / 1.65, 2), low, round((low + high) / 2, 2), high]
+    breaks = sorted({round(cv * PERCENT.steps) for cv in cvs if 0 < cv < 100})
+    return Scale(breaks, _spread(_PURPLE, len(breaks) + 1), PERCENT)
 
 
 def estimate_scales(atlas: Atlas) -> dict[Key, Scale]:
@@ -55,21 +60,33 @@ def estimate_scales(atlas: Atlas) -> dict[Key, Scale]:
 
 
 def class_breaks(values: np.ndarray) -> list[int]:
-    """Return round numbers that cut the values into classes of about equal count.
+    """Return round numbers that cut values into classes: evenly, unless the values are skewed.
 
-    >>> class_breaks(np.arange(0, 620.0))
-    [100, 200, 300, 400, 500]
+    >>> class_breaks(np.arange(0, 620.0)), class_breaks(np.geomspace(10, 10_000, 100))
+    ([100, 200, 300, 400, 500], [30, 100, 300, 1000, 3000])
     """
     values = np.rint(values[np.isfinite(values)])
-    if not len(values):
+    if len(values) < 2:
         return []
     edges = np.quantile(values, np.linspace(0, 1, min(len(_WARM), len(values)) + 1))
+    n_breaks = len(edges) - 2
+    wanted = max((edges[-2] - edges[1]) / max(n_breaks - 1, 1), 1)
+    steps = 10 ** np.floor(np.log10(wanted)) * np.array([1, 2, 5, 10])
+    step = steps[np.abs(np.log(steps / wanted)).argmin()]
+    first = np.rint((edges[1] + edges[-2]) / 2 / step - (n_breaks - 1) / 2)
+    breaks = step * (first + np.arange(n_breaks))
+    counts = np.bincount(np.searchsorted(breaks, values, side="right"), minlength=n_breaks + 1)
+    if counts.min() < _LEAST_SHARE * len(values) or counts.max() > _GREATEST_SHARE * len(values):
+        breaks = _rounded_quantiles(edges)
+    return [int(at) for at in breaks if values.min() < at <= values.max()]
+
+
+def _rounded_quantiles(edges: np.ndarray) -> np.ndarray:
     gaps = np.diff(edges)
     room = np.maximum(np.minimum(gaps[:-1], gaps[1:]), 1)
     step = 10 ** np.floor(np.log10(room))
     step *= np.where(room >= 5 * step, 5, 1)
-    breaks = np.unique(np.rint(edges[1:-1] / step) * step)
-    return [int(at) for at in breaks if values.min() < at <= values.max()]
+    return np.unique(np.rint(edges[1:-1] / step) * step)
 
 
 def _scheme(indicator: str) -> tuple[str, ...]:

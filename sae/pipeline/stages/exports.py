@@ -5,28 +5,25 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from sae import __version__
-from sae.charts.figure import rasterise
 from sae.pipeline.job import Job
 from sae.report.atlas import Atlas
 from sae.report.exports import geojson_files, map_pictures
+from sae.report.pictures import Picture
 from sae.report.tables import Tables
 from sae.report.workbook import workbook
 
-_SHOWN = (
-    *("name", "survey", "geography", "selection", "indicators", "models", "quality", "report"),
-)
-_PIXELS_PER_POINT = 2
+_SHOWN = {"name", "survey", "geography", "selection", "indicators", "models", "quality", "report"}
 
 
 def run(job: Job) -> None:
     settings, folder = job.settings, job.folder / "release"
-    shown = json.loads(settings.model_dump_json(include=set(_SHOWN)))
+    shown = json.loads(settings.model_dump_json(include=_SHOWN))
     atlas = Atlas(Tables(job.warehouse.connection), shown)
     metadata = {"Title": atlas.title, "Software": f"sae {__version__}", "Seed": str(settings.seed)}
-    # Rasterising leaves Python's lock free, so it goes on beside the rest.
+    # Most of the work on a PNG leaves Python's lock free, so it goes on beside the rest.
     with ThreadPoolExecutor(max(job.execution.threads - 1, 1)) as pool:
         pictures = [
-            pool.submit(_write_map, folder / "maps", name, svg) for name, svg in map_pictures(atlas)
+            pool.submit(_write_map, folder / "maps", *named) for named in map_pictures(atlas)
         ]
         (folder / "estimates.xlsx").write_bytes(workbook(atlas, metadata))
         for name, text in geojson_files(atlas):
@@ -35,7 +32,7 @@ def run(job: Job) -> None:
             picture.result()
 
 
-def _write_map(folder: Path, name: str, svg: str) -> None:
+def _write_map(folder: Path, name: str, picture: Picture) -> None:
     folder.mkdir(exist_ok=True)
-    (folder / f"{name}.svg").write_text(svg, encoding="utf-8")
-    (folder / f"{name}.png").write_bytes(rasterise(svg, scale=_PIXELS_PER_POINT))
+    (folder / f"{name}.svg").write_text(picture.svg(), encoding="utf-8")
+    (folder / f"{name}.png").write_bytes(picture.png())

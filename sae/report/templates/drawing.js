@@ -41,16 +41,17 @@ class Picture {
     const marks = places.map((place) => this.mark("path", place, { d: outlines[place], fill: fillOf(place) }));
     const top = atlas.levels.find((level) => level.outlines);
     this.hatch = svg("pattern", { id: "hatch", width: 5, height: 5, patternUnits: "userSpaceOnUse" }, [
-      svg("rect", { width: 5, height: 5, fill: "#e3e7eb" }),
+      svg("rect", { width: 5, height: 5, fill: "#fff" }),
       svg("rect", { width: 1.4, height: 5, fill: "#8792a0" }),
     ]);
     this.highlight = svg("path", { class: "highlight" });
-    this.root.style.setProperty("--border", Math.min(0.5, 12 / Math.sqrt(places.length)));
+    this.root.style.setProperty("--border", Math.min(0.6, 12 / Math.sqrt(places.length)));
+    this.root.style.setProperty("--top-border", Math.min(0.9, 4 / Math.sqrt(top.outlines.length)));
     this.root.replaceChildren(
       svg("defs", {}, [this.hatch]),
       svg("path", { d: atlas.strays, fill: "var(--missing)" }),
       svg("g", {}, marks),
-      svg("path", { class: "borders", d: top === view.places ? "" : top.outlines.join("") }),
+      svg("path", { class: "borders", d: top.outlines.join("") }),
       this.highlight,
     );
     this.frame();
