@@ -86,17 +86,36 @@ def origins_of(sql: str, columns: Sequence[str]) -> dict[str, set[str]]:
     return {c: set() if None in names else set(filter(None, names)) for c, names in found.items()}
 
 
-def _aliases(node: Any) -> Iterator[tuple[str, str | None]]:
+def reads_files(sql: str) -> bool:
+    """Return whether a query opens a file by itself.
+
+    >>> [reads_files(f"from {table}") for table in ("'a.csv'", "read_csv('a')", "survey")]
+    [True, True, False]
+    """
+    for node in _nodes(_parsed(sql)):
+        if node.get("type") == "BASE_TABLE" and "." in node["table_name"]:
+            return True
+        if re.fullmatch(r"read_\w+|\w+_scan", node.get("function_name", "")):
+            return True
+    return False
+
+
+def _nodes(tree: Any) -> Iterator[dict[str, Any]]:
+    if isinstance(tree, dict):
+        yield tree
+        tree = list(tree.values())
+    if isinstance(tree, list):
+        for child in tree:
+            yield from _nodes(child)
+
+
+def _aliases(tree: Any) -> Iterator[tuple[str, str | None]]:
     """Yield each name that a query gives, with the column that it stands for, if any."""
-    if isinstance(node, list):
-        for child in node:
-            yield from _aliases(child)
-    elif isinstance(node, dict):
+    for node in _nodes(tree):
         named = (item for item in node.get("select_list", []) if item.get("alias"))
         yield from ((item["alias"], _origin(item)) for item in named)
         yield from ((item["key"], _origin(item["value"])) for item in node.get("replace_list", []))
         yield from ((item["value"], item["key"]["column"]) for item in node.get("rename_list", []))
-        yield from _aliases(list(node.values()))
 
 
 def _origin(node: dict[str, Any]) -> str | None:

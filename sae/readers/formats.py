@@ -76,6 +76,8 @@ def explained_failure(file: File) -> Iterator[None]:
         yield
     except (SaeError, MemoryError):
         raise
+    except FileNotFoundError:
+        raise InputError(f"{file.name}: no such file.") from None
     except PermissionError:
         raise InputError(f"{file.name}: you have no permission to read it.") from None
     except Exception as error:

@@ -4,7 +4,15 @@ import codecs
 from pathlib import Path
 from typing import Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, PositiveInt, field_validator, model_validator
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    FiniteFloat,
+    PositiveInt,
+    field_validator,
+    model_validator,
+)
 
 Format = Literal[
     "csv",
@@ -48,7 +56,7 @@ class ReadOptions(BaseModel):
     layout: dict[str, FixedField] | None = None
     dictionary: Path | None = None
     record: str | None = None
-    missing: dict[str, list[int | float | str]] = {}
+    missing: dict[str, list[int | FiniteFloat | str]] = {}
     missing_text: list[str] | None = None
 
     @field_validator("encoding")

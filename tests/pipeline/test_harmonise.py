@@ -199,12 +199,23 @@ def test_labels_follow_a_column_that_the_sql_renames_but_not_one_it_computes(
         ("select *, 2 * income as income from survey", SettingsError, "two columns named 'income'"),
         ("from survey, roster where hh < 2", SettingsError, "row 1, column 'hh': '01'.*::integer"),
         ("select * fro survey", SettingsError, r"survey\.sql: syntax error"),
+        ("from survey, read_csv('roster.csv')", SettingsError, "opens a file by itself"),
         ("drop table raw.census", SettingsError, "must hold one query"),
     ],
 )
 def test_a_join_that_changes_the_rows_or_fails_is_stopped(tmp_path, sql, error, message):
     with pytest.raises(error, match=message):
         joined(tmp_path, sql)
+
+
+def test_a_misspelt_column_gets_a_suggestion_from_all_of_a_sides_files(tmp_path):
+    with pytest.raises(InputError, match="Did you mean 'income'"):
+        joined(tmp_path, ROLL_UP, welfare="incme / members")
+
+
+def test_a_pattern_that_catches_the_other_sides_file_is_refused(tmp_path):
+    with pytest.raises(InputError, match=r"survey\.csv would be read as part of both"):
+        harmonised(tmp_path, FILES, census={"path": "*.csv"})
 
 
 def test_rows_may_be_left_out_on_purpose_and_orphans_are_reported(tmp_path):

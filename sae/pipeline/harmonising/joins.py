@@ -13,7 +13,7 @@ from sae.pipeline.harmonising.readings import raw_casts, store_decimal_marks
 from sae.pipeline.job import Job
 from sae.pipeline.settings.sources import SideSettings
 from sae.pipeline.templates import first_line, identifier, identifiers
-from sae.readers.expressions import columns_mentioned, origins_of
+from sae.readers.expressions import columns_mentioned, origins_of, reads_files
 from sae.readers.names import find, folded
 from sae.readers.numbers import Casts
 
@@ -52,6 +52,11 @@ def _labels(sql: str, columns: list[str], files: list[Casts]) -> dict[str, dict[
 
 def _run(job: Job, table: Input, files: Mapping[str, Casts]) -> None:
     sql = table.sql()
+    if reads_files(sql):
+        raise SettingsError(
+            f"{table.sql_file}: opens a file by itself, which would be neither checked nor "
+            f"recorded. Name the file under [{table.name}.files], and use that name."
+        )
     typed = {
         name: {column: casts.natural(column) for column in casts.types}
         for name, casts in files.items()
@@ -138,6 +143,8 @@ def _check_rows(job: Job, table: Input, main: Casts, joined: str, *, allows_fewe
             f"It lost {n_rows:,} rows, the first being {main.reading.place(row)}. Use a left "
             "join or, if they are meant to go, set `allow_fewer_rows = true`."
         )
+    if allows_fewer and n_rows == main.reading.n_rows:
+        faults.append("It left out every row.")
     if faults:
         message = f"{table.sql_file} must give one row per row of the {table.name}. " + " ".join(
             faults
@@ -161,7 +168,8 @@ def _check_key(job: Job, main: Casts, other: Casts, key: tuple[str, ...]) -> Non
         for remark in filter(None, map(casts.lost_digits, columns)):
             job.note(Note("digits_lost", remark))
         named = (
-            f"{casts.natural(c)} as {identifier(n)}" for c, n in zip(columns, key, strict=True)
+            f"ltrim(regexp_replace({casts.code(column)}, '\\.0+$', ''), '0') as {identifier(name)}"
+            for column, name in zip(columns, key, strict=True)
         )
         return f"(select _row, {', '.join(named)} from {casts.table})"
 

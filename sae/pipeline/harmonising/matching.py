@@ -109,7 +109,9 @@ class _Level:
         depth: int,
         codes: Mapping[CodePath, Counter[str]],
     ) -> None:
-        self.source, self.column = coded.source, coded.columns[depth]
+        self.column = coded.columns[depth]
+        article = "the " if coded.source.isidentifier() else ""  # "the survey", but not of a file
+        self.where = f"{self.column!r} in {article}{coded.source}"
         self.reference = reference or Coded("", coded.columns, {})
         self.is_top = depth == 0
         self.labels = coded.labels_of(self.column)
@@ -129,7 +131,7 @@ class _Level:
         }
 
     def notes(self) -> Iterator[Note]:
-        where, other = f"{self.column!r} in the {self.source}", self.reference.source
+        where, other = self.where, self.reference.source
         if self.is_by_label:
             yield Note("matched_by_label", f"{where} was matched to the {other} by label.", "info")
         if merged := self._merged():
@@ -152,11 +154,11 @@ class _Level:
             )
         if other and self.is_top and self.unmatched and len(self.unmatched) == len(self.spellings):
             ours = sorted(self._name(code) for _, code in self.unmatched)
-            theirs = sorted({str(path[0]) for path in self.reference.counts})
+            theirs = sorted({shown(path[:1]) for path in self.reference.counts})
             yield Note(
                 "no_code_matches",
                 f"{where} holds {listed(ours, 4)}, and the {other} {listed(theirs, 4)}. No code "
-                "or value label matches. Pair the codes under [recode].",
+                "or value label matches. Check the columns, or pair the codes under [recode].",
             )
         if near := list(islice(self._near_misses(), _MOST_SUGGESTIONS)):
             yield Note(
@@ -187,7 +189,7 @@ class _Level:
             found = book.by_code(code)
         if len(found) > 1:
             raise InputError(
-                f"{self.column!r} in the {self.source} holds {shown((*parent, label or code))}, "
+                f"{self.where} holds {shown((*parent, label or code))}, "
                 f"which may be any of the {self.reference.source}'s codes {listed(sorted(found))}. "
                 "Say which under [recode]."
             )

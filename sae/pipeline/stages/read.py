@@ -1,6 +1,8 @@
 """Copies the columns that the pipeline file uses into `raw`, as they are."""
 
-from collections.abc import Iterable
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
 
 from sae.errors import InputError, SettingsError, suggestion
 from sae.estimation.results import Note
@@ -13,54 +15,79 @@ from sae.readers.names import find
 from sae.readers.source import Source, open_source
 
 
+class _Plan(NamedTuple):
+    table: Input
+    source: Source
+    columns: list[str]
+
+
 def run(job: Job) -> None:
     for file in ("read/files", "read/labels", "read/missing_values"):
         job.warehouse.run(file)
     # Every header is checked before any rows are read, so that a misspelt name fails at once.
-    planned = [plan for table in all_inputs(job.settings) for plan in _plans(job, table)]
-    for table, source, columns in planned:
-        reading = source.load(job.warehouse.connection, raw_table(table), columns)
+    plans = [plan for table in all_inputs(job.settings) for plan in _plans(table, job.scratch)]
+    _check_patterns(plans[0], next(plan for plan in plans if plan.table.name == "census"))
+    for table, source, columns in plans:
+        wanted = list(dict.fromkeys(columns))
+        reading = source.load(job.warehouse.connection, raw_table(table), wanted)
         store_reading(job.warehouse, table.name, reading)
         for remark in reading.notes:
             job.note(Note("reading", remark))
 
 
-def _plans(job: Job, main: Input) -> Iterable[tuple[Input, Source, list[str]]]:
-    files = list(main.files.values())
-    for table in (main, *files):
-        source = open_source(table.source.path, table.source, scratch=job.scratch)
-        if main.sql_file is None:
-            columns = _columns_used(table, source)
-        else:
-            text = " ".join([main.sql(), *main.expressions.values()])
-            columns = columns_mentioned(text, source.columns)
-            for file in files if table is main else [table]:
-                assert isinstance(file.source, FileSettings)
-                columns += [_column(source, key, "`key`") for key in file.source.key]
-        yield table, source, list(dict.fromkeys(columns))
+def _plans(table: Input, scratch: Path) -> list[_Plan]:
+    main, *others = plans = [
+        _Plan(each, open_source(each.source.path, each.source, scratch=scratch), [])
+        for each in (table, *table.files.values())
+    ]
+    if table.sql_file is None:
+        for name, purpose in _names_used(table, main.source.columns):
+            main.columns.append(_column(name, purpose, main.source.files[0], main.source.columns))
+        return plans
+    sql, known = table.sql(), [column for plan in plans for column in plan.source.columns]
+    for name, purpose in _names_used(table, known):
+        if not columns_mentioned(sql, [name]):
+            _column(name, purpose, main.source.files[0], known)
+    text = " ".join([sql, *table.expressions.values()])
+    for plan in plans:
+        plan.columns.extend(columns_mentioned(text, plan.source.columns))
+    for other in others:
+        assert isinstance(other.table.source, FileSettings)
+        for _, source, columns in (main, other):
+            keys = other.table.source.key
+            columns += [_column(key, "`key`", source.files[0], source.columns) for key in keys]
+    return plans
 
 
-def _columns_used(table: Input, source: Source) -> list[str]:
-    columns = []
-    for name, expression in table.given(source.columns).expressions.items():
+def _names_used(table: Input, known: Sequence[str]) -> Iterator[tuple[str, str]]:
+    """Yield each column that a table's expressions name, and what it is needed for."""
+    for name, expression in table.given(known).expressions.items():
         purpose = f"the {table.name}'s {name.lstrip('_')}"
-        used = columns_in(expression, source.columns)
-        if used is None and expression != name:
+        # A level or covariate with no entry in [columns] is a column, even if it is called 2020.
+        used = [name] if expression == name else columns_in(expression, known)
+        if used is None and table.sql_file is None:
             raise SettingsError(
-                f"{expression!r}, {purpose}, is neither a column of {source.files[0]} nor a DuckDB "
-                f"expression. {suggestion(expression, source.columns)}"
+                f"{expression!r}, {purpose}, is neither a column of {table.source.path} nor a "
+                f"DuckDB expression. {suggestion(expression, known)}"
             )
-        # A name such as `2020` is a missing column, not a constant.
-        names = [name] if used is None or expression == name else used
-        columns += [_column(source, column, purpose) for column in names]
-    return columns
+        yield from ((column, purpose) for column in ([expression] if used is None else used))
 
 
-def _column(source: Source, name: str, purpose: str) -> str:
-    column = find(name, source.columns)
+def _column(name: str, purpose: str, file: Path, known: Sequence[str]) -> str:
+    column = find(name, known)
     if column is None:
         raise InputError(
-            f"{source.files[0]}: has no column {name!r}, which is needed for {purpose}. "
-            + suggestion(name, source.columns)
+            f"{file}: has no column {name!r}, which is needed for {purpose}. "
+            + suggestion(name, known)
         )
     return column
+
+
+def _check_patterns(sample: _Plan, census: _Plan) -> None:
+    """Refuse a pattern, such as *.csv, that also catches the other side's file."""
+    ours, theirs = ({path.resolve() for path in plan.source.files} for plan in (sample, census))
+    if ours & theirs and ours != theirs:
+        raise InputError(
+            f"{min(ours & theirs)} would be read as part of both the {sample.table.name} and the "
+            "census. Narrow the `path` that matches it by mistake."
+        )
