@@ -19,8 +19,9 @@ with cells as materialized (
         fsum(c._persons) as population
     from cells as c
     {% if grouping.columns %}
-        where list_count([{{ grouping.columns | identifiers("c") }}]) = {{ grouping.columns | length }}
-        group by {{ grouping.columns | identifiers("c") }}
+        {% set names = grouping.columns | identifiers("c") %}
+        where list_count([{{ names }}]) = {{ grouping.columns | length }}
+        group by {{ names }}
     {% endif %}
     {{ "union all" if not loop.last }}
 {% endfor %}

@@ -1,0 +1,119 @@
+"""Runs on a real Dask scheduler with two worker processes, all on loopback."""
+
+import os
+import socket
+from functools import partial
+
+import cloudpickle
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+
+import sae
+from sae import cluster
+from sae.errors import OutputError, SettingsError
+from sae.estimation.execution import Execution
+from sae.pipeline import model_census
+from tests.pipeline.tiny import write_pipeline
+
+pytestmark = pytest.mark.xdist_group("cluster")
+
+# Kills the first worker that calls it, and leaves a mark of each worker that does.
+OWN_INDICATOR = f"""
+import contextlib, os, pathlib, signal
+
+def spread(welfare, weights):
+    folder = pathlib.Path(__file__).parent
+    if os.getpid() != {os.getpid()}:
+        (folder / ("process-" + str(os.getpid()))).touch()
+        with contextlib.suppress(FileNotFoundError):
+            (folder / "kill").unlink()
+            os.kill(os.getpid(), signal.SIGKILL)
+    return welfare.std()
+"""
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("cluster")
+    (folder / "cluster_indicator.py").write_text(OWN_INDICATOR)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def client(folder):
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    with pytest.MonkeyPatch.context() as patch:
+        patch.syspath_prepend(folder)
+        with LocalCluster(n_workers=2, **options) as local, Client(local) as client:
+            yield client
+
+
+def test_results_equal_local_ones_though_a_worker_is_killed(client, folder, monkeypatch):
+    monkeypatch.setattr(model_census, "ROWS_PER_PART", 500)
+    monkeypatch.setattr("sae.estimation.unit.simulated.SMALL_CENSUS", 0)
+    path = write_pipeline(
+        folder,
+        covariates={"context": ["district"]},
+        variances={"replicates": 0},
+        indicators={
+            "names": ["fgt0", "gini", "q50"],
+            "by": ["sex"],
+            "functions": {"spread": "cluster_indicator:spread"},
+        },
+        models={"main": {"method": "eb", "replicates": 5, "simulations": 10}},
+    )
+    (folder / "kill").touch()
+    remote = sae.run(path, scheduler=client.scheduler.address)
+    assert not (folder / "kill").exists()
+    assert len([*folder.glob("process-*")]) >= 2
+    local = sae.run(path, fresh=True)
+    pd.testing.assert_frame_equal(remote.estimates, local.estimates, rtol=1e-10, atol=0)
+
+
+def test_what_a_task_holds_does_not_pass_through_the_scheduler(client, tmp_path):
+    def bytes_received():
+        return client.run_on_scheduler(
+            lambda dask_scheduler: sum(
+                len(cloudpickle.dumps(task.run_spec)) for task in dask_scheduler.tasks.values()
+            )
+        )
+
+    confidential = "x" * 1_000_000
+    with cluster.connected(client.scheduler.address, Execution(), tmp_path) as execution:
+        outcomes = execution.map_census("", partial(str.count, confidential), ["x", "y", "xx"])
+        assert next(outcomes) == 1_000_000
+        assert 0 < bytes_received() < 10_000
+        assert list(outcomes) == [0, 500_000]
+    assert not list(tmp_path.iterdir())
+
+
+def test_storage_that_workers_cannot_see_is_named(client, tmp_path, monkeypatch):
+    # To each process, this path means its own working folder.
+    monkeypatch.chdir(tmp_path)
+    private = type(tmp_path)("/proc/self/cwd")
+    if not private.exists():
+        pytest.skip("needs Linux's /proc")
+    with (
+        pytest.raises(OutputError, match=r"cannot see /proc/self/cwd\. Mount the output folder"),
+        cluster.connected(client.scheduler.address, Execution(), private),
+    ):
+        pass
+
+
+def test_an_unreachable_scheduler_is_named(tmp_path, monkeypatch):
+    monkeypatch.setattr(cluster, "CONNECT_SECONDS", 0.3)
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{closed.getsockname()[1]}"
+        with pytest.raises(OutputError, match=f"Cannot reach the scheduler at {address}"):
+            sae.run(write_pipeline(tmp_path), scheduler=address)
+    assert not (tmp_path / "out" / "latest").exists()
+
+
+def test_a_malformed_address_is_a_usage_error(tmp_path):
+    with (
+        pytest.raises(SettingsError, match="tcp://host:8786"),
+        cluster.connected("nonsense://127.0.0.1", Execution(), tmp_path),
+    ):
+        pass
