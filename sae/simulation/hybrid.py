@@ -38,8 +38,9 @@ def fit_welfare_model(
     candidates = Candidates(frame, scenario)
     terms = candidates.of_units(hybrid.covariates, "hybrid.covariates")
     means = {mean.name: mean for mean in candidates.means if Term(mean.name, None, True) in terms}
+    notes: list[Note] = []
     if scenario.survey is None:
-        survey, notes = _census_sample(frame, hybrid.fraction, scenario.seed), []
+        survey = _census_sample(frame, hybrid.fraction, scenario.seed)
     else:
         # The codes of a real survey's clusters seldom match the census's.
         means = {name: mean for name, mean in means.items() if mean.level in geography.path(area)}

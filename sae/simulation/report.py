@@ -1,5 +1,6 @@
 """A study's report: the ranking, and the papers' box plots by method and by population decile."""
 
+import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -31,7 +32,7 @@ _BY_DECILE = {
     "bias": "A drift from left to right moves money between small and large areas.",
     "mse": "Methods differ most in the smallest areas, on the left, which have the least sample.",
 }
-_WIDE = 1080
+_WIDE = 1100
 
 
 def render_report(study: Study, findings: Sequence[Findings]) -> str:
@@ -62,14 +63,21 @@ def _rows(found: Findings, indicator: Indicator) -> list[list[str]]:
 
 
 def _with_error(value: float, error: float) -> str:
-    if pd.isna(value):
+    """Show a score to the digits that its error leaves.
+
+    >>> _with_error(0.072551, 0.00314), _with_error(1234.56, 48.0)
+    ('0.0726 ± 0.0031', '1,235 ± 48')
+    """
+    if math.isnan(value):
         return ""
-    return figure_text(value) + (f" ± {figure_text(float(f'{error:.1g}'))}" if error > 0 else "")
+    if not error > 1e-9 * abs(value):
+        return figure_text(value)
+    digits = max(1 - math.floor(math.log10(error)), 0)
+    return f"{value:,.{digits}f} ± {error:,.{digits}f}"
 
 
 def _figures(found: Findings, indicator: Indicator) -> Iterator[Figure]:
     areas = found.about(found.areas, indicator)
-    width = 350 if areas["model"].nunique() <= 4 else _WIDE // 2 - 10
     for column, (title, advice, target) in _BY_METHOD.items():
         if areas[column].notna().any():
             yield box_plot(
@@ -80,7 +88,6 @@ def _figures(found: Findings, indicator: Indicator) -> Iterator[Figure]:
                 advice=advice,
                 percent=column == "coverage",
                 target=target,
-                width=width,
             )
     if areas["decile"].nunique() > 1 and areas["bias"].notna().any():
         for column, advice in _BY_DECILE.items():

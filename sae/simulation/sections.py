@@ -1,14 +1,23 @@
 """The tables of a study file."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, get_args
 
-from pydantic import Discriminator, Field, PositiveInt, Tag, field_validator, model_validator
+from pydantic import (
+    BeforeValidator,
+    Discriminator,
+    Field,
+    PositiveInt,
+    Tag,
+    field_validator,
+    model_validator,
+)
 
+from sae.errors import suggestion
 from sae.estimation.area.options import FayHerriotOptions
 from sae.estimation.benchmarking.options import BenchmarkOptions
 from sae.estimation.indicators import DEFAULT_INDICATORS, Line, build_indicators
 from sae.estimation.lines import LineSpec
-from sae.estimation.unit.options import UnitOptions
+from sae.estimation.unit.options import Method, UnitOptions
 from sae.readers.options import ReadOptions
 from sae.toml_files import Expression, FilePath, Name, Section
 
@@ -134,9 +143,7 @@ class IndicatorSettings(Section):
 class SampleSettings(Section):
     design: Literal["simple", "stratified", "two_stage"]
     strata: Name | None = None
-    n: Annotated[tuple[PositiveInt, ...], Field(min_length=1)] | dict[str, PositiveInt] | None = (
-        None
-    )
+    n: tuple[int, ...] | dict[str, int] | None = None
     fraction: Share | None = None
     rse: Share | None = None
     psu: Name | None = None
@@ -146,8 +153,12 @@ class SampleSettings(Section):
 
     @field_validator("n", mode="before")
     @classmethod
-    def _accept_one_size(cls, given: Any) -> Any:
-        return (given,) if isinstance(given, int) else given
+    def _sizes_are_counts(cls, given: Any) -> Any:
+        given = given if isinstance(given, dict | list | tuple) else [given]
+        sizes = given.values() if isinstance(given, dict) else given
+        if not sizes or not all(type(size) is int and size > 0 for size in sizes):
+            raise ValueError("give a whole number from 1, or a list or a table of such numbers.")
+        return given
 
     @model_validator(mode="after")
     def _keys_suit_the_design(self) -> Self:
@@ -190,10 +201,18 @@ class AreaModel(FayHerriotOptions, _CommonModel):
 
 def _family(given: Any) -> str:
     method = given.get("method") if isinstance(given, dict) else getattr(given, "method", None)
-    return "area level" if method == "fay_herriot" else "unit level"
+    return "<area>" if method == "fay_herriot" else "<unit>"
+
+
+def _method_exists(given: Any) -> Any:
+    methods = (*get_args(Method), "fay_herriot")
+    if isinstance(given, dict) and (method := given.get("method", methods[0])) not in methods:
+        raise ValueError(f"there is no method {method!r}. {suggestion(str(method), methods)}")
+    return given
 
 
 Model = Annotated[
-    Annotated[UnitModel, Tag("unit level")] | Annotated[AreaModel, Tag("area level")],
+    Annotated[UnitModel, Tag("<unit>")] | Annotated[AreaModel, Tag("<area>")],
     Discriminator(_family),
+    BeforeValidator(_method_exists),
 ]
