@@ -22,7 +22,7 @@ from sae.simulation.sections import SampleSettings
 from sae.simulation.study import Scenario
 from sae.simulation.welfare import WelfareModel
 
-_WEIGHT = "_weight"
+_WEIGHT = "survey.weight"  # as a message should name it
 
 
 def fit_welfare_model(

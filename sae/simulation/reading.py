@@ -12,7 +12,6 @@ import pandas as pd
 from sae.errors import InputError, SettingsError, listed, suggestion
 from sae.estimation.arrays import Ints
 from sae.estimation.frames import combine_codes
-from sae.estimation.inputs import SIZE
 from sae.estimation.results import Note
 from sae.readers.expressions import columns_in
 from sae.readers.names import find, identifier
@@ -24,6 +23,7 @@ from sae.simulation.sections import SourceSettings
 from sae.simulation.study import PSU, Scenario
 
 _PIECE = "_piece"
+_SIZE = "census.size"  # as a message should name it
 
 
 def write_census(folder: Path, scenario: Scenario, scratch: Path) -> list[Note]:
@@ -39,7 +39,7 @@ def write_census(folder: Path, scenario: Scenario, scratch: Path) -> list[Note]:
     if census.welfare is not None and scenario.survey is None:
         numbers[WELFARE] = census.welfare
     if census.size is not None:
-        numbers[SIZE] = census.size
+        numbers[_SIZE] = census.size
     table, notes = read_units(census, codes=codes, numbers=numbers, scratch=scratch)
     if psus is not None:
         place = combine_codes([pd.factorize(table[level])[0] for level in levels])
@@ -49,10 +49,10 @@ def write_census(folder: Path, scenario: Scenario, scratch: Path) -> list[Note]:
         folder,
         table,
         geography,
-        numeric=list(numbers),
+        numeric=[name for name in numbers if name != _SIZE],
         positive=scenario.positive_columns,
         categorical=scenario.category_columns,
-        size=SIZE if SIZE in numbers else None,
+        size=_SIZE if _SIZE in numbers else None,
     )
     return notes
 

@@ -216,6 +216,11 @@ def test_a_model_that_cannot_be_fitted_is_reported_and_the_others_go_on(tmp_path
         ({"columns": {"rooms": "roms + 1"}}, SettingsError, "no column 'roms'.*'rooms'"),
         ({"columns": {"rooms": "kind"}}, InputError, "census.csv.*kind"),
         ({"columns": {"rooms": "nope(rooms)"}}, SettingsError, "cannot compute"),
+        (
+            {"census": {"path": "census.csv", "welfare": "1", "size": "0"}},
+            InputError,
+            "census.size",
+        ),
         ({"columns": {"rooms": "null"}}, InputError, "no row is complete"),
     ],
 )
