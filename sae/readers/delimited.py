@@ -6,10 +6,9 @@ strict parser instead, which allows what is harmless and names the line of what 
 
 import csv
 import re
-from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from io import StringIO
-from itertools import chain, islice
+from itertools import chain, groupby, islice
 from typing import TextIO
 
 import pyarrow as pa
@@ -23,6 +22,7 @@ from sae.readers.text import TextPart
 
 # In a tie the comma loses, as it also stands in numbers and names.
 _DELIMITERS = "\t;|,"
+_QUOTED = re.compile(rf'(^|[{_DELIMITERS}]) *"(?:[^"]|"")*+"(?=[{_DELIMITERS}]|$)', re.MULTILINE)
 
 
 class DelimitedPart(TextPart):
@@ -135,16 +135,24 @@ class DelimitedPart(TextPart):
 
 
 def _delimiter(sample: list[str]) -> str:
-    """Return the delimiter that splits the most lines into the same number of fields."""
+    """Return the delimiter that splits the longest run of lines into equally many fields.
 
-    def regularity(delimiter: str) -> int:
-        rows = csv.reader(sample, delimiter=delimiter, skipinitialspace=True)
-        return max(Counter(len(row) for row in rows if len(row) > 1).values(), default=0)
+    A mark that only stands in values, as a decimal comma does, misses the header's line.
+    """
+    lines = _QUOTED.sub(r"\1x", "".join(sample)).split("\n")
+    filled = [line for line in lines if line.strip(f" {_DELIMITERS}")]
 
-    scores = {delimiter: regularity(delimiter) for delimiter in _DELIMITERS}
-    best = max(scores.values())
-    # A title with a comma in it must not outvote the delimiter of the table under it.
-    return next(d for d in _DELIMITERS if scores[d] > 0.7 * best) if best else ","
+    def longest_run(delimiter: str) -> int:
+        runs = groupby(line.count(delimiter) for line in filled)
+        return max((len(list(run)) for n_marks, run in runs if n_marks), default=0)
+
+    def n_lines(delimiter: str) -> int:
+        return sum(delimiter in line for line in filled)
+
+    # Counting lines first keeps a ragged row from handing the file to a rarer mark.
+    most = max(map(n_lines, _DELIMITERS))
+    common = [delimiter for delimiter in _DELIMITERS if n_lines(delimiter) > 0.7 * most]
+    return max(common, key=longest_run, default=",")
 
 
 def _has_blank_row(columns: list[pa.Array]) -> bool:

@@ -48,6 +48,7 @@ def write_census(folder, n_rows, formats):
         if suffix == "dta":
             census.to_stata(folder / "census.dta", write_index=False, version=118)
         else:
+            duckdb.execute("set enable_progress_bar = false")
             duckdb.execute(f"copy census to '{folder}/census.{suffix}'")
 
 

@@ -119,6 +119,20 @@ def test_quoted_values_survive_wherever_a_block_ends(folder, rows, block):
     assert values("[a, b]") == [[c.strip() or None for c in row] for row in [["x", "y"], *rows]]
 
 
+@given(
+    names=st.lists(st.text('a,;|\t"\\', min_size=1, max_size=4), min_size=1, max_size=6),
+    delimiter=st.sampled_from(",;|\t"),
+    decimal=st.sampled_from(".,"),
+    title=st.sampled_from(["", "Households, 2020\n"]),
+)
+def test_marks_inside_values_are_not_taken_for_the_delimiter(
+    folder, names, delimiter, decimal, title
+):
+    frame = pd.DataFrame({"name": [f"x{name}x" for name in names], "size": 1.5, "n": 2, "m": 3})
+    load(saved(folder, title + frame.to_csv(index=False, sep=delimiter, decimal=decimal)))
+    assert values("name") == frame["name"].tolist()
+
+
 @pytest.mark.parametrize(
     ("name", "content", "message"),
     [
