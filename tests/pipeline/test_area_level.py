@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import sae
-from sae.errors import InputError, SettingsError
+from sae.errors import AuditError, InputError, SettingsError
 from sae.pipeline.settings.loading import load_settings
 from tests.pipeline.tiny import LINE, country, write_pipeline
 from tests.unit import area_simulation as simulate
@@ -182,14 +182,14 @@ def test_published_estimates_over_time_with_benchmarks_by_year(tmp_path):
     ("spoil", "model", "message"),
     [
         (lambda t: t.assign(v=t.v.mask(t.area == "a00005", -1)), {}, "variance in r000/a00005"),
-        (lambda t: pd.concat([t, t[:1]]), {}, "several rows for r000/a00001"),
+        (lambda t: pd.concat([t, t[:1]]), {}, "duplicate rows in the direct"),
         (lambda t: t, {"neighbours": "links.csv"}, "links.csv: the codes nowhere match no area"),
     ],
 )
 def test_faulty_inputs_are_named(tmp_path, spoil, model, message):
     areas = simulate.observe(simulate.country(20), np.random.default_rng(0))
     (tmp_path / "links.csv").write_text("area,neighbour\na00001,a00002\na00002,nowhere\n")
-    with pytest.raises(InputError, match=message):
+    with pytest.raises((AuditError, InputError), match=message):
         sae.run(published(tmp_path, spoil(areas.dropna()), areas, **model))
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 
 import numpy as np
-from scipy.optimize import minimize
 
 from sae.errors import ModelError
 from sae.estimation.arrays import Floats
@@ -20,6 +19,8 @@ def smooth(
     It is a gamma regression, which needs no correction on the way back from logarithms and
     admits variances of zero. NaN marks the rows that only receive a value.
     """
+    from scipy.optimize import minimize  # late: every run imports this module, and few smooth
+
     known = ~np.isnan(variances)
     if (n := int(np.count_nonzero(variances > 0))) < _FEWEST_AREAS:
         raise ModelError(

@@ -32,6 +32,10 @@ def estimate(job: Job) -> None:
 
 def direct_estimates(job: Job) -> pd.DataFrame:
     """Return the direct estimates with their design effects, and the rate behind any n_poor."""
+    return job.once("direct estimates", lambda: _stored(job))
+
+
+def _stored(job: Job) -> pd.DataFrame:
     targets = model_inputs.targets(job)
     keys = ["level", *targets.keys, "indicator", "line"]
     estimates, effects = (
