@@ -27,7 +27,7 @@ from sae.estimation.unit.threads import single_threaded_blas
 _BLOCK_VALUES = 2**20  # cells times replicates summarised at once
 _CHUNK_VALUES = 2**15  # evaluated at once: they stay in the cache
 _LATTICE_VALUES = 2**18  # where each evaluation first has a lattice to fill
-_HERMITE = np.polynomial.hermite_e.hermegauss(12)
+_HERMITE = np.polynomial.hermite_e.hermegauss(9)
 _TALLIES = (cell.POPULATION, COUNT, cell.CLAMPED, cell.NOT_POSITIVE)
 
 
@@ -166,23 +166,30 @@ class _Cells:
         return np.concatenate(totals, axis=2)
 
     def variances(self, laws: Laws, sets: Ints, effects: Floats) -> Floats:
-        """Return the totals' variances, given each row of effects and its set of parameters."""
+        """Return the totals' variances, given each row of effects and its set of parameters.
+
+        What x'b explains within a cell is not random, so it must not join the errors' variance.
+        Instead a cell stands one deviation above and below its mean in alternate rows.
+        """
         cells, by, totals = self._cells, cell.BY_SQUARES, []
         shift = cells[by.offset] - cells[cell.BY_PERSONS.offset]
+        rank = np.arange(len(shift)) - np.repeat(
+            self._starts, np.diff(self._starts, append=len(shift))
+        )
+        apart = np.sqrt(cells[by.spread]) * (-1.0) ** rank
+        sides = np.array([shift + apart, shift - apart])
         for rows in self._chunks(laws, len(sets)):
             fitted, unit = laws.units(sets[rows], self._x, self._z)
-            unit = unit * (cells[by.variance] / self._model_variance)
-            variance = unit + cells[by.spread]
-            fitted += effects[rows].take(self.sites.of_unit, axis=1) + shift
-            welfare = Welfare(laws.transforms[0], laws.errors, fitted, np.sqrt(variance))
+            sd = np.sqrt(unit * (cells[by.variance] / self._model_variance))
+            fitted += effects[rows].take(self.sites.of_unit, axis=1) + sides[rows % 2]
+            welfare = Welfare(laws.transforms[0], laws.errors, fitted, sd)
             values = welfare.moments(self._indicators, cells, with_variance=True)[1]
-            # What x'b explains within a cell is not random.
-            totals.append(self._add(values, cells[by.weight] * unit / variance))
+            totals.append(self._add(values, cells[by.weight]))
         return np.concatenate(totals, axis=2)
 
     def expected_variance(self, truth: Laws) -> Floats:
         """Average the variances over the effects' own law, which needs no replicates."""
-        nodes, weights = _HERMITE
+        nodes, weights = np.repeat(_HERMITE, 2, axis=1)
         sd = np.sqrt(sum(level.variance[0, -1] for level in (truth.inner, truth.outer) if level))
         effects = np.outer(sd * nodes, np.ones(len(self.sites.groups.inner)))
         sets = np.zeros(len(nodes), dtype=np.int64)

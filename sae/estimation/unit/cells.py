@@ -24,6 +24,7 @@ NOT_POSITIVE = "_not_positive"  # expected units with no positive welfare
 
 _SITE = 3  # the position of the finest place among the keys
 _MERGE_AT = 2**19
+_ROUNDING = 1e-10
 
 
 @dataclass(frozen=True)
@@ -90,7 +91,9 @@ def _to_means(job: Job, cells: Units) -> None:
     for by, others in ((BY_PERSONS, _column_names(job)), (BY_SQUARES, [])):
         for name in (by.offset, by.spread, by.variance, *others):
             cells[name] = cells[name] / np.where(is_empty, 1.0, cells[by.weight])
-        cells[by.spread] = np.maximum(cells[by.spread] - cells[by.offset] ** 2, 0)
+        # Less what rounding may leave, which its square root would magnify.
+        rounding = _ROUNDING * cells[by.spread]
+        cells[by.spread] = np.maximum(cells[by.spread] - cells[by.offset] ** 2 - rounding, 0)
     for name in (BY_PERSONS.variance, BY_SQUARES.variance, *job.line_columns):
         cells[name][is_empty] = 1.0
 

@@ -73,6 +73,8 @@ def _criterion(
     start: Floats | None,
 ) -> tuple[Floats, Floats]:
     y = np.array([candidate.forward(welfare) for candidate in candidates])
+    if start is None:
+        start = likelihood.maximise(y[None, len(y) // 2]).ratios
     optimum = likelihood.maximise(y, start)
     profile = optimum.profile
     if options.transform_criterion == "reml":

@@ -70,6 +70,7 @@ def residuals(fit: Fit, geography: Geography) -> pd.DataFrame:
     free = np.where(leverage < 1 - _ROUNDING, 1 - leverage, np.nan)
     table = {
         "survey_row": fit.sample.rows,
+        "weight": fit.sample.survey_weights,
         "fitted": fit.y - residual,
         "residual": residual,
         "standardised": residual / np.sqrt(fit.unit_variances * free),

@@ -19,6 +19,7 @@ _FURTHEST = 25.0
 _NUDGE = 1e-5
 _TOLERANCE = 1e-5  # on a Newton step, which leaves an error of about its square
 _MOST_STEPS = 100
+_CHUNK_VALUES = 2**17
 
 
 @dataclass(frozen=True)
@@ -156,21 +157,28 @@ class Likelihood:
         ratios = np.expm1(point) / self._scale
         return Optimum(ratios, self.at(ratios, sums), converged)
 
-    def _around(self, points: Floats, sums: Sums) -> Profile:
-        """Profile each response at several points: (r, points, levels)."""
+    def _around(self, points: Floats, sums: Sums) -> tuple[Floats, Floats]:
+        """Return the deviance and its gradient at each response's (r, points, levels) points."""
         rows = np.repeat(np.arange(len(points)), points.shape[1])
-        return self.at(np.expm1(points.reshape(len(rows), -1)) / self._scale, sums.take(rows))
+        ratios = np.expm1(points.reshape(len(rows), -1)) / self._scale
+        groups, p = self._sx.shape
+        step = 1 + _CHUNK_VALUES // (groups + p * (p + len(self._sample.outer or ())))
+        deviance, gradient = np.empty(len(rows)), np.empty(ratios.shape)
+        for chunk in (slice(start, start + step) for start in range(0, len(rows), step)):
+            profile = self.at(ratios[chunk], sums.take(rows[chunk]))
+            deviance[chunk], gradient[chunk] = profile.deviance, profile.gradient
+        slopes = gradient.reshape(points.shape) * np.exp(points) / self._scale
+        return deviance.reshape(points.shape[:2]), slopes
 
     def _best_start(self, sums: Sums) -> Floats:
         grid = np.array(list(product(_STARTS, repeat=len(self._scale))))
         points = np.broadcast_to(grid, (len(sums.centre), *grid.shape))
-        return grid[self._around(points, sums).deviance.reshape(-1, len(grid)).argmin(axis=1)]
+        return grid[self._around(points, sums)[0].argmin(axis=1)]
 
     def _newton_step(self, point: Floats, sums: Sums) -> tuple[Floats, Floats]:
         levels = point.shape[1]
         points = point[:, None] + _NUDGE * np.eye(levels + 1, levels, k=-1)
-        profile = self._around(points, sums)
-        gradients = profile.gradient.reshape(points.shape) * np.exp(points) / self._scale
+        deviances, gradients = self._around(points, sums)
         gradient = gradients[:, 0]
         hessian = (gradients[:, 1:] - gradients[:, :1]) / _NUDGE
 
@@ -185,4 +193,4 @@ class Likelihood:
         if (is_blocked := (point == 0) & (step < 0)).any():
             step = descend(is_free & ~is_blocked)
         step /= np.maximum(np.abs(step).max(axis=1, keepdims=True), 1)
-        return profile.deviance[:: levels + 1], step
+        return deviances[:, 0], step

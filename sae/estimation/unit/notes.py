@@ -106,6 +106,14 @@ def undefined(names: Sequence[str]) -> Note:
     )
 
 
+def unstable_posterior(names: Sequence[str], domains: int) -> Note:
+    return Note(
+        "unstable_posterior",
+        f"In {domains:,} domains the posterior of {listed(names)} has so long a tail that its mean "
+        "and variance rest on a few draws, and may not exist. Use the interval, or census_eb.",
+    )
+
+
 HB_UNLINKED = Note(
     "hb_unlinked",
     "The sampled units are not marked in the census, so HB predicts them like all others.",

@@ -152,9 +152,21 @@ def _notes(
         yield notes.clamped(additive.clamped, additive.units)
     if additive.not_positive > _NOTICEABLE_UNITS:
         yield notes.not_positive(additive.not_positive, additive.units)
+    if options.method == "hb" and options.transform != "none":
+        yield from _long_tails(targets.indicators, values)
     if options.method == "hb" and not job.keeps_observed:
         yield notes.HB_UNLINKED
     if has_ranked and options.subsample:
         yield notes.SUBSAMPLED
     if has_ranked and options.sample_in_census:
         yield notes.OVERLAP_ADDITIVE_ONLY
+
+
+def _long_tails(indicators: Sequence[Indicator], values: Floats) -> Iterator[Note]:
+    """Find amounts of welfare whose posterior deviation is as wide as their whole interval."""
+    _, variance, lower, upper = values.transpose(2, 0, 1)
+    is_amount = np.array([indicator.kind in ("mean", "quantile") for indicator in indicators])
+    is_long = is_amount & (variance > (upper - lower) ** 2) & (upper > lower)
+    if is_long.any():
+        names = [i.name for i, found in zip(indicators, is_long.T, strict=True) if found.any()]
+        yield notes.unstable_posterior(names, int(np.count_nonzero(is_long.sum(axis=1))))

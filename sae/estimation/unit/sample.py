@@ -91,6 +91,7 @@ class Sample:
     rows: Ints  # positions in the survey
     welfare: Floats
     weights: Floats  # ones for an unweighted fit
+    survey_weights: Floats  # NaN if it has none
     precision: Floats
     basis: Basis
     terms: tuple[Term, ...]  # without those that `basis` set aside
@@ -146,6 +147,7 @@ def build_sample(
         rows=rows[order],
         welfare=survey.welfare[rows][order],
         weights=weights[order] / weights[order].mean() if is_weighted else ones,
+        survey_weights=ones * np.nan if survey.weight is None else weights[order],
         precision=precision[order],
         basis=basis,
         terms=tuple(terms[column - 1] for column in basis.columns[1:]),

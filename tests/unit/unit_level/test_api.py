@@ -267,3 +267,26 @@ def test_the_eblup_equals_eb_on_the_whole_census():
         sae.eblup(SURVEY, areas.assign(n=5), count="n", **given)
     with pytest.raises(InputError, match="repeats a000"):
         sae.eblup(SURVEY, pd.concat([areas, areas[:1]]), count="n", **given)
+
+
+def test_hb_says_when_its_mean_rests_on_a_few_draws():
+    few = SURVEY[SURVEY["area"] < "a002"].assign(
+        income=lambda rows: rows["income"] * (1 + 9 * (rows["area"] == "a000"))
+    )
+    assert "unstable_posterior" in note_names(run(few, CENSUS, "hb"))
+    assert "unstable_posterior" not in note_names(run(SURVEY, CENSUS, "hb"))
+
+
+def test_a_domain_that_stands_for_nobody_is_left_empty():
+    census = CENSUS.assign(n=1.0 * (CENSUS["area"] != "a011"))
+    result = run(
+        SURVEY, census, count="n", indicators=["fgt0", "gini"], replicates=5, simulations=5
+    )
+    assert wide(result).isna().sum(axis=1).tolist() == [0] * 11 + [2]
+    assert not result.notes
+
+
+def test_a_missing_mean_may_be_all_that_was_asked_for():
+    result = run(SURVEY, CENSUS, transform="box_cox", transform_parameter=-0.1, indicators=["mean"])
+    assert result.estimates[["estimate", "mse"]].isna().all(axis=None)
+    assert "no_mean" in note_names(result)

@@ -5,7 +5,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from tests.unit.unit_level.country import LEVELS, LINE
+from tests.unit.unit_level.country import LEVELS, LINE, parameters
 
 INDICATORS = ["fgt0", "fgt1", "gini", "mean", "q50"]
 
@@ -85,6 +85,14 @@ class Textbook:
         var_unit = squares[best] / self.freedom
         return self.to_coefficients[best] @ y, self.grid[best, self.level_of] * var_unit, var_unit
 
+    def parameters_of(self, result):
+        *effects, var_unit = parameters(result.tables).filter(like="var_")
+        return (
+            result.coefficients["estimate"].to_numpy(),
+            np.array(effects)[self.level_of],
+            var_unit,
+        )
+
     def conditional(self, y, b, var_effects, var_unit):
         z = self.z[self.rows]
         gain = np.linalg.solve(
@@ -109,9 +117,9 @@ class Textbook:
             np.exp(np.atleast_2d(values)), self.census["members"].to_numpy(), self.domains
         )
 
-    def bootstrap_errors(self, y, replicates, simulations, *, shares_errors=False):
+    def bootstrap_errors(self, truth, replicates, simulations, *, shares_errors=False):
         """Return each replicate's squared errors, less the noise of its simulations."""
-        b, var_effects, var_unit = self.fit(y)
+        b, var_effects, var_unit = truth
         squared = []
         for _ in range(replicates):
             mean = self.x @ b + self.z @ self.rng.normal(0, np.sqrt(var_effects))
