@@ -38,6 +38,5 @@ if __name__ == "__main__":
             count="people",
             includes_survey=False,
         )
-        print(
-            f"{method.__name__}: {time.perf_counter() - wall:.2f} s, {time.process_time() - cpu:.2f} s of CPU"
-        )
+        wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
+        print(f"{method.__name__}: {wall:.2f} s, {cpu:.2f} s of CPU")
