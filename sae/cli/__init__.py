@@ -20,7 +20,7 @@ from sae.cli import (
     running,
     simulating,
 )
-from sae.cli.stopping import Stopper
+from sae.cli.stopping import stoppable
 from sae.errors import SaeError
 
 app = typer.Typer(
@@ -62,14 +62,9 @@ def _options(
 def main() -> None:
     """Run the command line, and exit with the documented code."""
     console.set_up()
-    stopper = Stopper()
     try:
-        try:
+        with stoppable():
             app(prog_name="sae")
-        finally:
-            # Whatever a library has made of the interruption, it is not a fault.
-            if stopper.received is not None:
-                stopper.end_process(stopper.received)
     except SaeError as error:
         console.log.error("%s", error, extra={"fields": {"exit_code": error.exit_code}})
         sys.exit(error.exit_code)

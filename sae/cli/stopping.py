@@ -3,49 +3,51 @@
 import logging
 import os
 import signal
-import socket
-import threading
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NoReturn
+
+from sae.pipeline.signals import STOP_SIGNALS, on_stop_signal
 
 log = logging.getLogger("sae")
 
-_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 _GRACE_SECONDS = 3.0
 
 
-class Stopper:
-    """Raises KeyboardInterrupt on a signal, and ends the process if that is not enough.
+@contextmanager
+def stoppable() -> Iterator[None]:
+    """Raise KeyboardInterrupt on a signal, and then end the process.
 
-    Python handles signals only between steps of the main thread, and at exit it waits for other
-    threads. A run loses nothing by being cut off, so neither is waited for.
+    A run loses nothing by being cut off, so neither a busy library nor a worker is waited for.
     """
+    received: list[int] = []
 
-    def __init__(self) -> None:
-        self.received: int | None = None
-        self._listener, self._waker = socket.socketpair()
-        self._waker.setblocking(False)
-        signal.set_wakeup_fd(self._waker.fileno())
-        for number in _SIGNALS:
-            signal.signal(number, self._interrupt)
-        threading.Thread(target=self._watch, daemon=True).start()
-
-    def _interrupt(self, number: int, frame: object) -> None:
-        if self.received is not None:
-            self.end_process(number)
-        self.received = number
+    def interrupt(number: int, frame: object) -> None:
+        received.append(number)
+        if len(received) > 1:
+            _end_process(number)
         raise KeyboardInterrupt
 
-    def _watch(self) -> None:
-        while (number := self._listener.recv(1)[0]) not in _SIGNALS:
-            continue
-        time.sleep(_GRACE_SECONDS)
-        self.end_process(number)
-
-    def end_process(self, number: int) -> NoReturn:
+    for number in STOP_SIGNALS:
+        signal.signal(number, interrupt)
+    with on_stop_signal(_end_after_grace):
         try:
-            if os.isatty(2):
-                os.write(2, b"\x1b[?25h")  # a progress bar hides the cursor
-            log.error("Stopped by %s.", signal.Signals(number).name)
+            yield
         finally:
-            os._exit(128 + number)
+            if received:  # whatever a library has made of the interruption, it is not a fault
+                _end_process(received[0])
+
+
+def _end_after_grace(number: int) -> None:
+    time.sleep(_GRACE_SECONDS)
+    _end_process(number)
+
+
+def _end_process(number: int) -> NoReturn:
+    try:
+        if os.isatty(2):
+            os.write(2, b"\x1b[?25h")  # a progress bar hides the cursor
+        log.error("Stopped by %s.", signal.Signals(number).name)
+    finally:
+        os._exit(128 + number)

@@ -4,7 +4,6 @@ import os
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from importlib.util import find_spec
 from typing import Literal
 
 import duckdb
@@ -21,6 +20,7 @@ from sae.pipeline.runs.meta import write_meta
 from sae.pipeline.runs.output import SCRATCH, Output
 from sae.pipeline.settings.schema import Settings
 from sae.pipeline.warehouse import FILE_NAME, Warehouse
+from sae.report.build import write_report
 
 REPORT = "report.html"
 _RESERVED_BYTES = 256_000
@@ -102,10 +102,7 @@ class Ending:
             self._manifest.readings = detected(warehouse)
         write_meta(warehouse, self._manifest)
         add_comments(warehouse, self._settings)
-        if find_spec("sae.report.build"):
-            from sae.report.build import write_report
-
-            write_report(warehouse.connection, self._folder / REPORT)
+        write_report(warehouse.connection, self._folder / REPORT)
 
     def _seal(self) -> None:
         """Put every file on the disk, and its hash in the manifest."""

@@ -78,7 +78,7 @@ def executed(
     run: Run, query: str, parameters: Sequence[Any] = ()
 ) -> Iterator[duckdb.DuckDBPyConnection]:
     """Yield a user's query, ready for its rows to be fetched."""
-    with run.connect() as connection:
+    with run.connect() as connection, warehouse.interruptible(connection):
         try:
             kinds = [statement.type.name for statement in connection.extract_statements(query)]
             if not kinds:

@@ -8,8 +8,6 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from threadpoolctl import threadpool_limits
-
 from sae.cluster import connected
 from sae.environment import masked
 from sae.errors import SettingsError
@@ -83,7 +81,6 @@ def execute(path: Path, options: Options) -> Run:
         with _writing(output):
             held.enter_context(output.locked())
             output.tidy()
-        held.enter_context(threadpool_limits(1))
         held.callback(prune, output, settings.name, settings.retention)
         finished = _attempt(pipeline_file, settings, execution, options)
         if finished.status == "published" and settings.delivery is not None:

@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import cast
 
 import duckdb
+from threadpoolctl import threadpool_limits
 
 from sae.errors import InputError, listed
 from sae.pipeline.job import Job, log
@@ -19,7 +20,8 @@ from sae.pipeline.runs.manifest import MANIFEST, Manifest, StageRecord
 from sae.pipeline.runs.output import SCRATCH, Output
 from sae.pipeline.runs.reuse import Reusable, find_reusable
 from sae.pipeline.settings.schema import Settings
-from sae.pipeline.warehouse import FILES, Warehouse
+from sae.pipeline.stages import NEVER_REUSED
+from sae.pipeline.warehouse import FILES, Warehouse, interruptible
 
 
 class Staging:
@@ -80,8 +82,17 @@ class Staging:
         self._manifest.write(self._folder)
 
     def run(self, job: Job) -> None:
-        job = replace(job, settings=cast(Settings, self._watched))
-        for stage in self._stages[len(self._manifest.stages) :]:
+        pending = self._stages[len(self._manifest.stages) :]
+        if not set(pending) <= set(NEVER_REUSED):
+            import_module("scipy.linalg")  # only a BLAS that is loaded can be limited
+        # The tasks use every core already.
+        with threadpool_limits(1), interruptible(job.warehouse.connection):
+            if "read" in pending:
+                import_module("sae.pipeline.audit.library").preload()
+            self._run_stages(replace(job, settings=cast(Settings, self._watched)), pending)
+
+    def _run_stages(self, job: Job, stages: Sequence[str]) -> None:
+        for stage in stages:
             started = time.perf_counter()
             record = StageRecord(name=stage, status="failed", seconds=0)
             job.execution.progress(stage, 0, 1)

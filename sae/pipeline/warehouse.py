@@ -1,11 +1,13 @@
 """The DuckDB file in which every stage leaves its tables."""
 
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import duckdb
 
+from sae.pipeline.signals import on_stop_signal
 from sae.pipeline.templates import Templates, identifier, literal, purpose_of
 
 if TYPE_CHECKING:
@@ -23,6 +25,16 @@ def connect(path: Path, *, read_only: bool = False) -> duckdb.DuckDBPyConnection
     connection = duckdb.connect(path, read_only=read_only, config=dict(_CONFIG))
     connection.execute("set enable_progress_bar = false")
     return connection
+
+
+def interruptible(connection: duckdb.DuckDBPyConnection) -> AbstractContextManager[None]:
+    """Have Ctrl-C end the connection's query, which DuckDB does only some of the time."""
+
+    def interrupt(number: int) -> None:
+        with suppress(duckdb.ConnectionException):
+            connection.interrupt()
+
+    return on_stop_signal(interrupt)
 
 
 class Warehouse:

@@ -1,6 +1,7 @@
 """Notes what the warehouse holds after each stage, and takes it back to that state."""
 
 import re
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from sae.pipeline.runs.files import digest_of
@@ -14,8 +15,10 @@ _CATALOGUE = """
     select schema_name, view_name, 'view', 0, 0, sql from duckdb_views()
     where database_name = current_database() and not internal
 """
-_CANNOT_BE_UNDONE = re.compile(
-    r"\b(macro|function|sequence|create\s+(or\s+replace\s+)?(type|(unique\s+)?index))\s", re.I
+_CHANGES_A_VIEW = re.compile(r"\b(?:replace|drop|alter)\s+view\s+(?:if\s+exists\s+)?(\S+)", re.I)
+_CREATES_ANOTHER_KIND = re.compile(
+    r"\bcreate\s+(or\s+replace\s+)?(temp\w*\s+|unique\s+)?(macro|function|sequence|type|index)\s",
+    re.I,
 )
 
 
@@ -25,7 +28,7 @@ class Contents(NamedTuple):
     kind: str
     n_columns: int
     n_rows: int
-    digest: str
+    digest: str | None
 
 
 class _Entry(NamedTuple):
@@ -56,15 +59,17 @@ class Checkpoints:
     def restore(self, stages: list[str]) -> bool:
         """Undo all but these stages. Return whether the tables are now just as they left them."""
         warehouse = self._warehouse
+        saved = warehouse.rows(
+            "select relation, kind, n_columns, n_rows, digest from meta.contents "
+            "where position <= ? order by position",
+            [len(stages)],
+        )
+        wanted = {name: Contents(*contents) for name, *contents in saved}
         later = warehouse.rows("select sql from meta.sql where stage not in ?", [stages])
-        if any(_CANNOT_BE_UNDONE.search(re.sub("--.*", "", sql)) for (sql,) in later):
+        if not all(_can_be_undone(sql, wanted) for (sql,) in later):
             return False
         warehouse.connection.execute("begin")
         warehouse.connection.execute("delete from meta.contents where position > ?", [len(stages)])
-        saved = warehouse.rows(
-            "select relation, kind, n_columns, n_rows, digest from meta.contents order by position"
-        )
-        wanted = {name: Contents(*contents) for name, *contents in saved}
         for name, entry in self._catalogue().items():
             if name not in wanted:
                 warehouse.connection.execute(f"drop {entry.kind} {name}")
@@ -100,9 +105,20 @@ class Checkpoints:
         return changed
 
     def _measure(self, name: str, entry: _Entry) -> Contents:
-        if entry.kind == "view":
-            return Contents("view", 0, 0, digest_of([entry.definition]))
+        if entry.kind == "view":  # its text is no guide: DuckDB respells it on reading the file
+            return Contents("view", 0, 0, None)
         query = f"select count(*), sum(hash(*columns(*))) from {name}"
         ((n_rows, total),) = self._warehouse.rows(query)
         columns = self._warehouse.columns(name)
         return Contents("table", len(columns), n_rows, digest_of([*columns, str(total)]))
+
+
+def _can_be_undone(sql: str, kept: Iterable[str]) -> bool:
+    """Dropping tables and rows does not take back a macro, say, or a change to a kept view."""
+
+    def bare(name: str) -> str:
+        return name.rpartition(".")[2].strip('";').lower()
+
+    sql = re.sub("--.*", "", sql)
+    views = set(map(bare, _CHANGES_A_VIEW.findall(sql)))
+    return not _CREATES_ANOTHER_KIND.search(sql) and views.isdisjoint(map(bare, kept))

@@ -17,6 +17,8 @@ def explained(error: BaseException, output: Path) -> BaseException:
     for cause in _causes(error):
         if isinstance(cause, KeyboardInterrupt):
             return cause
+        if isinstance(cause, duckdb.InterruptException) or str(cause) == "Query interrupted":
+            return KeyboardInterrupt()
         if isinstance(cause, duckdb.OutOfMemoryException | MemoryError):
             return SettingsError(
                 "The run ran out of memory. Raise --memory-limit, or lower --threads."

@@ -2,6 +2,7 @@
 
 import shutil
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -10,7 +11,7 @@ from sae.pipeline.runs.files import content_of
 from sae.pipeline.runs.keys import Keys
 from sae.pipeline.runs.manifest import Manifest, StageRecord
 from sae.pipeline.runs.output import Output
-from sae.pipeline.warehouse import FILES
+from sae.pipeline.warehouse import FILE_NAME, FILES
 
 _MOST_RUNS_TRIED = 50
 
@@ -38,14 +39,15 @@ class Reusable:
 
 def find_reusable(output: Output, keys: Keys, stages: Sequence[str]) -> Reusable | None:
     """Return the newest of the runs that share the most stages with this one."""
-    best = None
+    best: Reusable | None = None
     for manifest in islice(output.manifests(), _MOST_RUNS_TRIED):
         folder = output.folder(manifest.run_id)
         n_to_beat = len(best.stages) if best else 0
-        shared = _same_keys(manifest, keys, stages)
-        if len(shared) > n_to_beat and (folder / FILES[0]).is_file():
-            shared = _with_intact_files(folder, shared)
+        with suppress(OSError):  # another user's run may be closed to us
+            shared = _same_keys(manifest, keys, stages)
             if len(shared) > n_to_beat:
+                shared = _with_intact_files(folder, shared)
+            if len(shared) > n_to_beat and _has_intact_warehouse(folder, manifest):
                 best = Reusable(folder, shared)
     return best
 
@@ -59,6 +61,12 @@ def _same_keys(manifest: Manifest, keys: Keys, stages: Sequence[str]) -> list[St
             break
         shared.append(record)
     return shared
+
+
+def _has_intact_warehouse(folder: Path, manifest: Manifest) -> bool:
+    """An interrupted run has no hash of its warehouse, only those of its tables."""
+    path, recorded = folder / FILE_NAME, manifest.outputs.get(FILE_NAME)
+    return path.is_file() and (recorded is None or content_of(path) == recorded)
 
 
 def _with_intact_files(folder: Path, stages: list[StageRecord]) -> list[StageRecord]:

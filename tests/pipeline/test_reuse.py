@@ -1,0 +1,206 @@
+"""A stage is reused only if nothing that it depends on has changed."""
+
+import json
+import logging
+import os
+import shutil
+
+import duckdb
+import pytest
+
+import sae
+from sae.errors import AuditError, InputError
+from sae.estimation.results import Note
+from sae.pipeline.runs import keys
+from sae.pipeline.runs.inputs import Inputs
+from sae.pipeline.runs.keys import Keys
+from sae.pipeline.runs.output import Output
+from sae.pipeline.runs.reuse import find_reusable
+from sae.pipeline.settings.loading import load_settings
+from sae.pipeline.stages import NEVER_REUSED, STAGES, context, read
+from tests.pipeline.finished import assert_same_tables, edit, stages_that
+from tests.pipeline.tiny import write_pipeline
+
+REUSABLE = [stage for stage in STAGES if stage not in NEVER_REUSED]
+
+
+@pytest.fixture(scope="module")
+def first_run(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("reuse")
+    file = write_pipeline(folder / "office", sql="sql")
+    step = file.parent / "sql/after_context/note.sql"
+    step.parent.mkdir(parents=True)
+    step.write_text("create table context.note as select 1 as number")
+    original = context.run
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(context, "run", lambda job: (original(job), job.note(Note("a", "Look!"))))
+        sae.run(file)
+    return file, shutil.copytree(file.parent, folder / "copy", symlinks=True)
+
+
+@pytest.fixture
+def file(first_run):
+    """A pipeline file with one published run."""
+    file, copy = first_run
+    shutil.rmtree(file.parent)
+    shutil.copytree(copy, file.parent, symlinks=True)
+    return file
+
+
+def would_reuse(file):
+    settings = load_settings(file)
+    found = find_reusable(Output(settings.output), Keys(settings, Inputs(settings)), STAGES)
+    return [stage.name for stage in found.stages] if found else []
+
+
+def test_a_rerun_reuses_everything_and_warns_again(file, caplog):
+    first = sae.open_run(file)
+    file.with_name("census.csv").touch()
+    file.write_text(file.read_text() + "# A comment.\n")
+    with caplog.at_level(logging.WARNING):
+        second = sae.run(file, threads=1, memory_limit="2GB")
+    assert stages_that("reused", second) == REUSABLE
+    assert "Look!" in caplog.messages
+    assert second.table("meta.run")["run_id"].tolist() == [second.id]
+    assert set(second.table("meta.stages")["reused_from"].dropna()) == {first.id}
+    assert second.manifest["readings"] == first.manifest["readings"] != {}
+    assert second.estimates.equals(first.estimates)
+    for name, content in first.manifest["outputs"].items():
+        assert (second.manifest["outputs"][name] == content) == name.startswith("release/")
+
+
+def test_another_model_does_not_reread_the_census_and_equals_a_fresh_run(file, monkeypatch):
+    def noting(job, original=context.run):
+        original(job)
+        job.note(Note("a", "Look!"))
+
+    monkeypatch.setattr(context, "run", noting)
+    edit(file, models={"main": None, "other": {"transform": "log_shift", "replicates": 10}})
+    reused = sae.run(file)
+    assert stages_that("reused", reused)[:2] == ["read", "harmonise"]
+    assert set(reused.estimates["model"]) == {"direct", "other"}
+    assert_same_tables(reused, sae.run(file, fresh=True))
+
+
+@pytest.mark.parametrize(
+    ("changes", "first_affected"),
+    [
+        ({"seed": 1}, "direct"),
+        ({"survey": {"welfare": "income * 2"}}, "read"),
+        ({"survey": {"weight": None}}, "read"),
+        ({"census": {"missing": {"age": [20]}}}, "read"),
+        ({"columns": {"age": "age / 10"}}, "read"),
+        ({"covariates": {"numeric": ["age"]}}, "read"),
+        ({"covariates": {"context": ["district"]}}, "context"),
+        ({"geography": {"report": ["district"]}}, "context"),
+        ({"indicators": {"lines": {"national": 901}}}, "direct"),
+        ({"indicators": {"by": ["sex"]}}, "read"),
+        ({"indicators": {"functions": {"top": "mine:top"}}}, "direct"),
+        ({"selection": {"method": "lasso"}}, "select"),
+        ({"variances": {"replicates": 50}}, "direct"),
+        ({"models": {"main": {"transform": "none"}}}, "fit"),
+        ({"models": {"main": {"replicates": 21}}}, "predict"),
+        ({"quality": {"min_population": 10**6}}, "results"),
+    ],
+)
+def test_a_changed_setting_redoes_the_stage_that_it_affects(file, changes, first_affected):
+    edit(file, **changes)
+    assert first_affected not in would_reuse(file)
+
+
+def test_settings_that_change_no_number_redo_nothing(file):
+    edit(file, retention={"runs": 3}, revisions={}, delivery={"sqlite": "map.db"})
+    assert "release" in would_reuse(file)
+
+
+@pytest.mark.parametrize("name", ["survey.csv", "census.csv", "sql/after_context/note.sql"])
+def test_changed_content_is_seen_though_size_and_date_are_the_same(file, name):
+    path = file.parent / name
+    before = path.stat()
+    path.write_bytes(path.read_bytes().replace(b"1", b"2", 1))
+    os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
+    assert would_reuse(file) == []
+
+
+def test_other_software_reuses_nothing(file, monkeypatch):
+    monkeypatch.setattr(keys, "software_digest", lambda: "another release")
+    assert would_reuse(file) == []
+
+
+@pytest.mark.parametrize(
+    ("sql", "is_repeatable"),
+    [
+        ("select age, a is distinct from 'b' from harmonised.census", True),
+        ("{% include 'other.sql' %}", True),
+        ("{% include 'other.txt' %}", False),
+        ("from read_csv('prices.csv')", False),
+        ("select * from a join 'prices.csv' using (state)", False),
+        ('from "prices.parquet"', False),
+        ("select year(current_date) - born", False),
+        ("select random()", False),
+    ],
+)
+def test_sql_that_looks_outside_the_inputs_is_never_reused(file, sql, is_repeatable):
+    (file.parent / "sql/after_context/note.sql").write_text(sql)
+    settings = load_settings(file)
+    made = Keys(settings, Inputs(settings))
+    assert (made.after(made.first, "context", []) is not None) == is_repeatable
+
+
+def test_an_expression_of_todays_date_is_never_reused(file):
+    edit(file, columns={"age": "year(today()) - age"})
+    settings = load_settings(file)
+    made = Keys(settings, Inputs(settings))
+    assert made.after(made.first, "harmonise", []) is None
+
+
+def test_a_shapefile_is_hashed_with_its_attributes_and_a_glob_with_every_match(file):
+    for name in ("map.shp", "map.dbf", "census_2.csv"):
+        file.with_name(name).write_text(name)
+    boundaries = {"path": "map.shp", "state": "S", "district": "D"}
+    edit(file, census={"path": "census*.csv"}, geography={"boundaries": boundaries})
+    names = {os.path.split(record.path)[1] for record in Inputs(load_settings(file)).records}
+    assert names == {"survey.csv", "census.csv", "census_2.csv", "map.shp", "map.dbf", "note.sql"}
+
+
+def test_a_tampered_run_is_not_reused(file):
+    first = sae.open_run(file)
+    honest = first.estimates
+    (first.path / "release/estimates.csv").write_text("forged")
+    assert would_reuse(file) == REUSABLE[: REUSABLE.index("release")]
+    with duckdb.connect(first.path / "warehouse.duckdb") as connection:
+        connection.execute("update model.estimates set estimate = estimate + 1 where rowid = 7")
+    second = sae.run(file)
+    assert not stages_that("reused", second)
+    assert second.estimates["estimate"].to_numpy() == pytest.approx(honest["estimate"], rel=1e-10)
+
+
+def test_a_file_that_changes_while_it_is_read_fails_the_run(file, monkeypatch):
+    def reading(job, original=read.run):
+        original(job)
+        with file.with_name("census.csv").open("a") as census:
+            census.write("\n")
+
+    monkeypatch.setattr(read, "run", reading)
+    with pytest.raises(InputError, match=r"census\.csv changed while"):
+        sae.run(file, fresh=True)
+
+
+def test_a_large_revision_blocks_until_it_is_accepted(file):
+    first = sae.open_run(file)
+    edit(file, revisions={})
+    checks = "select passed, waiver is not null from audit.checks where name = 'revisions'"
+    unchanged = sae.run(file)
+    assert unchanged.sql(checks).to_numpy().tolist() == [[True, False]]
+
+    edit(file, indicators={"lines": {"national": 1500}}, revisions={"accept_from": first.id})
+    with pytest.raises(AuditError, match=f'main .* fgt0 national.*accept_from = "{unchanged.id}"'):
+        sae.run(file)
+    blocked = sae.open_run(file, Output(file.parent / "out").run_ids()[0])
+    assert blocked.sql(checks).to_numpy().tolist() == [[False, False]]
+    assert (blocked.status, sae.open_run(file).id) == ("failed", unchanged.id)
+    assert not (blocked.path / "release").exists()
+    assert json.loads((blocked.path / "manifest.json").read_text())["exit_code"] == 4
+
+    edit(file, revisions={"accept_from": unchanged.id})
+    assert sae.run(file).sql(checks).to_numpy().tolist() == [[False, True]]

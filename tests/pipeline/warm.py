@@ -1,0 +1,16 @@
+"""Imports all that a run needs, so that processes forked afterwards start at once."""
+
+import gc
+from importlib import import_module
+
+from sae.pipeline.runs.software import software_digest
+from sae.pipeline.stages import STAGES
+
+for module in (
+    *("sae.cli", "sae.pipeline.runner", "sae.pipeline.methods.unit", "sae.report.build"),
+    *(f"sae.pipeline.stages.{stage}" for stage in STAGES),
+    *("filelock", "great_expectations", "pytest", "rich.progress", "rich.table"),
+):
+    import_module(module)
+software_digest()
+gc.freeze()  # or each process would copy all these objects by sweeping over them
