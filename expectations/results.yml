@@ -81,7 +81,7 @@ expectations:
       name: national_totals
       table: audit.totals
       where: level = 'national'
-      found: "the national {series} {z:+.1f} standard errors from the direct estimate"
+      found: "the national {_series} {z:+.1f} standard errors from the direct estimate"
       expected: "{min_value} to {max_value}, which is its 95% interval"
       remedy: Try another `transform`, check the covariates' comparability, or set `benchmark`.
 
@@ -92,7 +92,7 @@ expectations:
       name: regional_totals
       table: audit.totals
       where: level != 'national'
-      found: "{series} in {place} {z:+.1f} standard errors from the direct estimate"
+      found: "{_series} in {_place_name} {z:+.1f} standard errors from the direct estimate"
       expected: "{min_value} to {max_value}, which allows for there being many places"
       remedy: Add the region as a covariate, fit regions apart with `split`, or set `benchmark`.
 
@@ -137,7 +137,7 @@ expectations:
     meta:
       name: precision_gain
       table: audit.against_direct
-      found: "a median direct error of {series} that is {precision_gain:.2f} times the model's"
+      found: "direct errors of {series} that average {precision_gain:.2f} times the model's"
       expected: at least {min_value}
       remedy: The model adds nothing in sampled areas. Add covariates, or use census_eb.
 

@@ -51,16 +51,16 @@ ruled as (
             when not _is_estimated then ['suppressed', 'not estimated']
             when estimate is null then ['suppressed', 'undefined']
             when coalesce(population, 0) < {{ rules.min_population | literal }}
-                then ['suppressed', {{ "population below %.10g" | format(rules.min_population) | literal }}]
+                then ['suppressed', 'population below {{ "%.10g" % rules.min_population }}']
             when model = 'direct' and n_sample < {{ rules.min_sample | literal }}
-                then ['suppressed', {{ "sample below %d" | format(rules.min_sample) | literal }}]
+                then ['suppressed', 'sample below {{ rules.min_sample }}']
             when mse is null then ['caution', 'no MSE']
             when _cv <= {{ rules.caution_cv | literal }} then ['ok', null]
             when _cv <= {{ rules.suppress_cv | literal }}
-                then ['caution', {{ "CV above %g" | format(rules.caution_cv) | literal }}]
+                then ['caution', 'CV above {{ rules.caution_cv }}']
             when _rate_mse <= {{ rules.small_error | literal }} ^ 2
                 then ['caution', 'low rate with a small error']
-            else ['suppressed', {{ "CV above %g" | format(rules.suppress_cv) | literal }}]
+            else ['suppressed', 'CV above {{ rules.suppress_cv }}']
         end as _ruling
     from joined
 )
@@ -81,6 +81,4 @@ order by
     model,
     indicator,
     line,
-    {% for key in keys %}
-        {{ key | identifier }} nulls first{{ "," if not loop.last }}
-    {% endfor %}
+    {{ keys | map("identifier") | join(" nulls first, ") }} nulls first

@@ -47,7 +47,7 @@ class Inputs:
     def measure_columns(self) -> None:
         self._run("columns", uses=self._uses)
         settings, survey = self._settings, self._settings.survey
-        keys = {"census": ("_id",)} if settings.census.id else {}
+        keys: dict[str, tuple[str, ...]] = {"census": ("_id",)} if settings.census.id else {}
         if survey is None:
             keys["direct"] = (*settings.geography.area_path, *settings.indicators.by)
         else:

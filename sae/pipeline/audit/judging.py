@@ -127,7 +127,7 @@ class Audit:
                     failing = own[is_failing[own.index]]
                     yield from self._failures(check, replace(failed, model=model), failing)
                 else:
-                    found = wording.span(check, own) if check.is_shipped else passed.found
+                    found = wording.nearest_miss(check, own) if check.is_shipped else passed.found
                     yield replace(passed, model=model, found=found)
 
     def _failures(self, check: Check, failed: Outcome, rows: pd.DataFrame) -> Iterator[Outcome]:

@@ -19,8 +19,12 @@ from sae.toml_files import checked
 Stage = Literal["inputs", "models", "results"]
 Severity = Literal["info", "warning", "critical"]
 
-_STAGE_OF_SCHEMA = {"context": "models", "design": "models", "model": "models"}
-_STAGE_OF_SCHEMA |= {"results": "results"}
+_STAGE_OF_SCHEMA: dict[str, Stage] = {
+    "context": "models",
+    "design": "models",
+    "model": "models",
+    "results": "results",
+}
 _BOUNDS = ("min_value", "max_value")
 
 

@@ -69,8 +69,15 @@ def observed(check: Check, value: Any) -> str:
     return "a value that is not shown, as it may be confidential"
 
 
-def span(check: Check, rows: pd.DataFrame) -> str:
-    """Describe the measure that a shipped check passed."""
-    values = rows[column := check.kwargs["column"]].dropna().astype(float)
-    ends = dict.fromkeys(_plain.format_field(end, "") for end in (values.min(), values.max()))
-    return f"{column} {' to '.join(ends)}"
+def nearest_miss(check: Check, rows: pd.DataFrame) -> str:
+    """Describe the measure that a shipped check passed, by the values nearest to its bounds."""
+    column, kwargs = check.kwargs["column"], check.kwargs
+    values = rows[column].astype(float)
+    if column.startswith("sure_") and values.isin((0, 1)).all():
+        return "no departure beyond sampling error"
+    if kwargs.get("max_value") == 0:
+        return "no fault"
+    ends = {"min_value": values.min(), "max_value": values.max()}
+    form = ".1%" if "%" in (check.meta.expected or "") else ""
+    figures = (_plain.format_field(end, form) for bound, end in ends.items() if bound in kwargs)
+    return " to ".join(dict.fromkeys(figures))

@@ -2,6 +2,7 @@
 -- Grain: one row per covariate, category and place of audit.survey_profile.
 {% set top = levels[0] | identifier %}
 {% set times = "c._count * " if has_counts else "" %}
+{% set units_with_value = "fsum(if(%s is null, 0, c._count))" if has_counts else "count(%s)" %}
 create table audit.census_profile as
 with regions as (
     select distinct place from audit.survey_profile
@@ -21,7 +22,7 @@ cells as (
                     {% set x = "c." ~ name | identifier %}
                     {
                         'covariate': {{ name | literal }},
-                        'w': {{ "fsum(if(" ~ x ~ " is null, 0, c._count))" if has_counts else "count(" ~ x ~ ")" }},
+                        'w': {{ units_with_value % x }},
                         'x1': fsum({{ times }}{{ x }}),
                         'x2': fsum({{ times }}{{ x }} * {{ x }}),
                         'smallest': min({{ x }}),

@@ -13,13 +13,19 @@ with used (covariate, level, is_required, is_reported) as (
     {% endfor %}
 ),
 
+census as (
+    select fsum(_n_units) as n_units
+    from audit.places
+    where _source = 'census'
+),
+
 gaps as (
     select
         g._covariate as covariate,
         g.level,
         count(*) as n_places,
         fsum(l.n_census) as n_units,
-        list(concat_ws('/', {{ levels | identifiers("g") }})).list_sort() as places
+        list_sort(list(concat_ws('/', {{ levels | identifiers("g") }}))) as places
     from audit.context_gaps as g
     inner join audit.linkage as l on {{ (("level",) + levels) | same("g", "l") }}
     where l.n_census > 0
@@ -32,9 +38,9 @@ select
     u.is_required,
     u.is_reported,
     coalesce(g.n_places, 0) as n_places,
-    coalesce(g.n_units / (select fsum(p._n_units) from audit.places as p where p._source = 'census'), 0)
-        as share_missing,
+    coalesce(g.n_units / c.n_units, 0) as share_missing,
     g.places
 from used as u
+cross join census as c
 left join gaps as g on u.covariate = g.covariate and u.level = g.level
 order by u.covariate, u.level

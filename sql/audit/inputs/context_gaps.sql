@@ -1,25 +1,29 @@
 -- Purpose: the places in which a context covariate that a model may use has no value.
 -- Grain: one row per covariate, level and place.
 create table audit.context_gaps as
-with seen as materialized (
+with units as (
+    select {{ (means + ["_place", "_count"]) | identifiers }}
+    from harmonised.census
+    {% if appends_survey %}
+        union all by name
+        select
+            {% for name in means %}
+                s.{{ name | identifier }},
+            {% endfor %}
+            p._place,
+            1 as _count
+        from harmonised.survey as s
+        inner join harmonised.places as p on {{ levels | same("s", "p") }}
+    {% endif %}
+),
+
+seen as materialized ( -- noqa: ST03
     select
         {% for name in means %}
             bool_or(_count > 0 and {{ name | identifier }} is not null) as _has_{{ loop.index }},
         {% endfor %}
         _place
-    from (
-        {% set columns = (means + ["_place"]) | identifiers %}
-        select {{ columns }}, _count from harmonised.census
-        {% if appends_survey %}
-            union all
-            select {{ columns }}, 1 as _count
-            from (
-                select s.*, p._place
-                from harmonised.survey as s
-                inner join harmonised.places as p on {{ levels | same("s", "p") }}
-            )
-        {% endif %}
-    )
+    from units
     group by _place
 )
 

@@ -2,29 +2,29 @@
 -- Grain: one row per source.
 create table audit.duplicates as
 {% for source, key in unique_keys.items() %}
+    {% set label = "id" if key == ("_id",) else key | join(", ") if source == "direct" else none %}
     select
         {{ source | literal }} as source,
-        {{ ("id" if key == ("_id",) else key | join(", ") if source == "direct" else none) | literal }}::varchar
-            as key,
+        {{ label | literal }}::varchar as key,
         count(*) as n_repeats,
         count(*) / (select greatest(count(*), 1) from harmonised.{{ source }}) as share,
-        min(format('{} (of {})', _row, first_row), 10) as repeated_rows
+        min(_row, 10) as repeated_rows
     from (
         select
             _row,
-            min(_row) over (partition by {{ key | identifiers }}) as first_row
+            min(_row) over (partition by {{ key | identifiers }}) as _first_row
         from harmonised.{{ source }}
-        -- Grouping hashes takes a fraction of the time and memory of grouping the keys.
+        -- Grouping hashes takes less memory than grouping the keys.
         where
             {{ "_id is not null and" if key == ("_id",) }}
             {{ "_estimate is not null and" if source == "direct" }}
             hash({{ key | identifiers }}) in (
-                select hash({{ key | identifiers }}) as hashed
+                select hash({{ key | identifiers }}) as _hashed
                 from harmonised.{{ source }}
-                group by hashed
+                group by _hashed
                 having count(*) > 1
             )
     )
-    where _row > first_row
+    where _row > _first_row
     {{ "union all" if not loop.last }}
 {% endfor %}

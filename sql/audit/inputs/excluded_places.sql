@@ -40,8 +40,11 @@ select
     level,
     {{ levels | identifiers }},
     bool_or(_is_dropped) as _is_dropped,
-    if(bool_or(_is_dropped) and level in [{{ reported | map("literal") | join(", ") }}], 'all', 'models')
-        as _scope,
+    case
+        when level not in [{{ reported | map("literal") | join(", ") }}] then 'models'
+        when bool_or(_is_dropped) then 'all'
+        else 'models'
+    end as _scope,
     min(_reason) as _reason
 from found
 group by level, {{ levels | identifiers }}

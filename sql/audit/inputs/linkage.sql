@@ -9,11 +9,11 @@ with counted as (
                 {{ name | identifier if name in paths[level] else "null" }}::varchar
                     as {{ name | identifier }},
             {% endfor %}
-            fsum(p._n_units) filter (where p._source != 'census') as n_survey,
-            fsum(p._n_units) filter (where p._source = 'census') as n_census
-        from audit.places as p
-        where list_count([{{ paths[level] | identifiers("p") }}]) = {{ paths[level] | length }}
-        group by {{ paths[level] | identifiers("p") }}
+            fsum(_n_units) filter (where _source != 'census') as n_survey,
+            fsum(_n_units) filter (where _source = 'census') as n_census
+        from audit.places
+        where list_count([{{ paths[level] | identifiers }}]) = {{ paths[level] | length }}
+        group by {{ paths[level] | identifiers }}
         {{ "union all" if not loop.last }}
     {% endfor %}
 )
@@ -29,7 +29,4 @@ select
         else 'matched'
     end as status
 from counted
-order by
-    {% for name in levels %}
-        {{ name | identifier }} nulls first{{ "," if not loop.last }}
-    {% endfor %}
+order by {{ levels | map("identifier") | join(" nulls first, ") }} nulls first

@@ -24,9 +24,17 @@ census as (
 ),
 
 terms as (
-    select covariate, category, place from audit.survey_profile
+    select
+        covariate,
+        category,
+        place
+    from audit.survey_profile
     union
-    select covariate, category, place from audit.census_profile
+    select
+        covariate,
+        category,
+        place
+    from audit.census_profile
 )
 
 select

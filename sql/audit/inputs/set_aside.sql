@@ -33,7 +33,7 @@ areas as (
         source,
         fsum(n_units) as n_units,
         fsum(n_set_aside) as n_set_aside,
-        list(format('{} ({:.0f}%)', area, 100 * share) order by share desc, n_set_aside desc, area asc)
+        list(format('{} ({:.0f}%)', area, 100 * share) order by share desc, area asc)
         filter (where share > 0 and area is not null)[:5] as worst_areas
     from audit.set_aside_by_area
     group by source

@@ -1,48 +1,52 @@
 -- Purpose: weighted moments of the survey's covariates in census areas, with their sampling error.
 -- Grain: one row per covariate, category and place: the nation, or a top-level one with 10 units.
 {% set top = levels[0] | identifier %}
+{% set cluster = area_path + ("_strata", "_psu") if has_psu else levels %}
 create table audit.survey_profile as
-with units as materialized (
+with observed as (
     select
-        s.*,
-        -- Without PSUs, the finest places stand in for them.
-        hash(s.{{ top }}, {{ (area_path + ("_strata", "_psu") if has_psu else levels) | identifiers("s") }})
-            as _cluster,
-        count(*) over (partition by s.{{ top }}) >= 10 as _is_in_region
+        s._weight as w,
+        hash({{ cluster | identifiers("s") }}) as cluster,
+        if(count(*) over (partition by s.{{ top }}) >= 10, s.{{ top }}, null) as region,
+        unnest([
+            {% for name in numeric + categorical %}
+                {% set column = "s." ~ name | identifier %}
+                {
+                    'covariate': {{ name | literal }},
+                    'category': {{ column if name in categorical else "null" }}::varchar,
+                    'x': {{ column if name in numeric else "if(%s is null, null, 1)" % column }}
+                },
+            {% endfor %}
+        ], recursive := true)
     from harmonised.survey as s
     semi join harmonised.places as p on {{ area_path | same("s", "p") }}
     where s._weight > 0 and isfinite(s._weight)
 ),
 
-cells as materialized (
-    {% for name in numeric + categorical %}
-        {% set column = name | identifier %}
-        {% set x = column if name in numeric else "1::double" %}
-        select
-            {{ name | literal }} as covariate,
-            {{ column if name in categorical else "null" }}::varchar as category,
-            if(_is_in_region, {{ top }}, null) as region,
-            _cluster,
-            count(*) as n,
-            fsum(_weight) as w,
-            fsum(_weight * _weight) as ww,
-            fsum(_weight * {{ x }}) as x1,
-            fsum(_weight * {{ x }} * {{ x }}) as x2,
-            fsum(_weight * {{ x }} * {{ x }} * {{ x }}) as x3,
-            fsum(_weight * {{ x }} * {{ x }} * {{ x }} * {{ x }}) as x4,
-            min({{ x }}) as smallest,
-            max({{ x }}) as largest
-        from units
-        where {{ column }} is not null
-        group by all
-        {{ "union all" if not loop.last }}
-    {% endfor %}
+cells as (
+    select
+        o.covariate,
+        o.category,
+        o.region,
+        o.cluster,
+        count(*) as n,
+        fsum(o.w) as w,
+        fsum(o.w * o.w) as ww,
+        fsum(o.w * o.x) as x1,
+        fsum(o.w * o.x * o.x) as x2,
+        fsum(o.w * o.x * o.x * o.x) as x3,
+        fsum(o.w * o.x * o.x * o.x * o.x) as x4,
+        min(o.x)::double as smallest,
+        max(o.x)::double as largest
+    from observed as o
+    where o.x is not null
+    group by o.covariate, o.category, o.region, o.cluster
 ),
 
 placed as (
     select
         *,
-        fsum(w) over (partition by covariate, _cluster) as cluster_w,
+        fsum(w) over (partition by covariate, cluster) as cluster_w,
         unnest(list_distinct([region]) || [null]) as place
     from cells
 )

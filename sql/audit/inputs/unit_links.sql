@@ -9,23 +9,24 @@ with sampled as (
     anti join audit.excluded_rows as e on e.source = 'survey' and s._row = e.row
 ),
 
+areas as (
+    select distinct {{ area_path | identifiers }}
+    from harmonised.places
+),
+
 found as (
     select
         s._row,
         count(c._row) as n_found,
         bool_or(s._is_repeated) as is_repeated,
-        bool_and({{ linked | same("s", "c") }}) as is_in_place,
+        -- A census row that is set aside, perhaps for lack of a code, is never predicted.
+        bool_and(x.row is not null or ({{ linked | same("s", "c") }})) as is_in_place,
         coalesce(min(c._count), 1) >= 1 as is_counted,
-        bool_or(a._place is not null) as is_in_census_area
+        bool_or(a.{{ area_path[0] | identifier }} is not null) as is_in_census_area
     from sampled as s
     left join harmonised.census as c on s._id = c._id
-    left join (
-        select
-            {{ area_path | identifiers }},
-            min(_place) as _place
-        from harmonised.places
-        group by {{ area_path | identifiers }}
-    ) as a on {{ area_path | same("s", "a") }}
+    left join audit.excluded_rows as x on x.source = 'census' and c._row = x.row
+    left join areas as a on {{ area_path | same("s", "a") }}
     group by s._row
 ),
 

@@ -1,8 +1,9 @@
 -- Purpose: the census's categories that a model does not meet among its survey rows.
 -- Grain: one row per categorical column and column that splits a model.
+{% set columns = categories | sum(start=()) | select %}
 create table audit.unseen_categories as
 with modelled as materialized (
-    select s.*
+    select {{ columns | unique | identifiers("s") }}
     from harmonised.survey as s
     anti join audit.excluded_rows as e on e.source = 'survey' and s._row = e.row
 )
@@ -13,12 +14,12 @@ with modelled as materialized (
         {{ name | literal }} as covariate,
         {{ split | literal }}::varchar as split_column,
         count(*) as n_unseen,
-        list(
+        list_sort(list(
             format('{} ({:,} units)', c.{{ name | identifier }}, round(c._units)::bigint)
             {% if split %}
                 || {{ (" where " ~ split ~ " is ") | literal }} || c.{{ split | identifier }}
             {% endif %}
-        ).list_sort() as unseen,
+        )) as unseen,
         (select min(distinct m.{{ name | identifier }}, 10) from modelled as m) as first_seen
     from (
         select

@@ -31,15 +31,19 @@ of_places as (
         max(e.cooks_distance) as max_place_cooks,
         arg_max({{ place_label(levels, "e") }}, e.cooks_distance, 3) as influential_places
     from model.effects as e
-    group by e.model, fit
+    group by all
 )
 
 select
-    u.* exclude (n),
-    p.max_place_cooks,
-    p.influential_places,
+    u.model,
+    u.fit,
+    u.max_unit_cooks,
+    u.influential_rows,
     {% for name in ("heteroskedasticity", "weight_correlation") %}
+        u.{{ name }},
         abs(u.{{ name }}) * (abs(u.{{ name }}) * sqrt(u.n) > 3)::integer as sure_{{ name }},
     {% endfor %}
+    p.max_place_cooks,
+    p.influential_places
 from of_units as u
 left join of_places as p on u.model = p.model and u.fit = p.fit

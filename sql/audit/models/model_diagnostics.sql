@@ -38,15 +38,14 @@ shapes as (
 
 select
     p.*,
-    v.* exclude (model, fit),
-    s.* exclude (model, fit),
-    {% if "residuals" in tags %}
-        i.heteroskedasticity,
-        i.weight_correlation
-    {% else %}
-        null::double as heteroskedasticity,
-        null::double as weight_correlation
-    {% endif %}
+    v.max_vif,
+    v.max_vif_term,
+    s.residual_skewness,
+    s.residual_kurtosis,
+    s.effect_skewness,
+    s.effect_kurtosis,
+    {{ "i.heteroskedasticity" if "residuals" in tags else "null" }}::double as heteroskedasticity,
+    {{ "i.weight_correlation" if "residuals" in tags else "null" }}::double as weight_correlation
 from parameters as p
 left join inflation as v on p.model = v.model and p.fit = v.fit
 left join shapes as s on p.model = s.model and p.fit = s.fit

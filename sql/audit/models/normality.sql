@@ -2,23 +2,23 @@
 -- Grain: one row per model, fit and level of effects; residuals have a null level.
 {% from "audit/labels.sql" import fit_label %}
 create table audit.normality as
-with standardised (model, fit, level, value) as (
-    select null::varchar, null::varchar, null::varchar, null::double
+with standardised as (
+    select
+        null::varchar as model,
+        null::varchar as fit,
+        null::varchar as level,
+        null::double as value
     where false
-    {% if "residuals" in tags %}
+    {% for table in ("residuals", "effects", "shrinkage") if table in tags %}
         union all
-        select model, {{ fit_label(tags.residuals) }}, null, standardised
-        from model.residuals
-        union all
-        select model, {{ fit_label(tags.effects) }}, level, standardised
-        from model.effects
-    {% endif %}
-    {% if "shrinkage" in tags %}
-        union all
-        select model, {{ fit_label(tags.shrinkage) }}, null, residual
-        from model.shrinkage
-        where is_used
-    {% endif %}
+        select
+            model,
+            {{ fit_label(tags[table]) }} as fit,
+            {{ "level" if table == "effects" else "null" }}::varchar as level,
+            {{ "residual" if table == "shrinkage" else "standardised" }}::double as value
+        from model.{{ table }}
+        {{ "where is_used" if table == "shrinkage" }}
+    {% endfor %}
 ),
 
 moments as (

@@ -16,28 +16,31 @@ with additive as materialized (
         and e.indicator in [{{ additive | map("literal") | join(", ") }}]
 ),
 
-gaps as (
+totals as (
     {% for parent, path, child in steps %}
         select
-            p.model,
-            {{ series_label("p") }} as series,
-            {{ child | literal }} as level,
-            {{ place_label(keys, "p") }} as place,
-            abs(p.estimate - c._total) / greatest(abs(p.estimate), c._magnitude, 1e-9) as gap
-        from additive as p
-        inner join (
-            select
-                {{ (series + path + by) | identifiers }},
-                if(indicator = 'n_poor', 1, nullif(fsum(_weight), 0)) as _divisor,
-                fsum(estimate * _weight) / _divisor as _total,
-                fsum(abs(estimate) * _weight) / _divisor as _magnitude
-            from additive
-            where level = {{ child | literal }}
-            group by {{ (series + path + by) | identifiers }}
-        ) as c on {{ (series + path + by) | same("p", "c") }}
-        where p.level = {{ parent | literal }}
-        {{ "union all" if not loop.last }}
+            {{ (series + path + by) | identifiers }},
+            {{ parent | literal }} as level,
+            {{ child | literal }} as _parts,
+            if(indicator = 'n_poor', 1, nullif(fsum(_weight), 0)) as _divisor,
+            fsum(estimate * _weight) / _divisor as _total,
+            fsum(abs(estimate) * _weight) / _divisor as _magnitude
+        from additive
+        where level = {{ child | literal }}
+        group by {{ (series + path + by) | identifiers }}
+        {{ "union all by name" if not loop.last }}
     {% endfor %}
+),
+
+gaps as (
+    select
+        p.model,
+        {{ series_label("p") }} as series,
+        t._parts as level,
+        {{ place_label(keys, "p") }} as place,
+        abs(p.estimate - t._total) / greatest(abs(p.estimate), t._magnitude, 1e-9) as gap
+    from additive as p
+    inner join totals as t on {{ (series + ("level",) + steps[-1][1] + by) | same("p", "t") }}
 )
 
 select

@@ -3,7 +3,26 @@
 {% from "audit/labels.sql" import series_label %}
 {% from "audit/statistics.sql" import chi_square_score, normal_score %}
 create table audit.against_direct as
-with areas as (
+with pairs as (
+    select
+        model,
+        indicator,
+        line,
+        estimate,
+        mse,
+        _direct,
+        _direct_mse,
+        _n_psu
+    from audit.pairs
+    where
+        level = {{ area | literal }}
+        -- Whole areas, but period by period, as a model over time has no estimate of all together.
+        {% for name in by %}
+            and {{ name | identifier }} is {{ "not null" if name in periods else "null" }}
+        {% endfor %}
+),
+
+areas as (
     select
         model,
         indicator,
@@ -13,18 +32,12 @@ with areas as (
         direct - estimate as gap,
         estimate - favg(estimate) over (partition by model, indicator, line) as centred,
         if(mse > 0 and _direct_mse > 0, _direct_mse + mse, null) as variance,
-        sqrt(if(variance > 0, _direct_mse / mse, null)) as gain,
+        if(variance > 0, mse, null) as model_mse,
         gap / sqrt(variance) as t,
         -- A direct variance from a few PSUs is itself noisy (Satterthwaite's degrees of freedom).
         least((_n_psu - 1) * (variance / _direct_mse) ^ 2, 1e6) as df,
         {{ normal_score("t", "df") }} as z
-    from audit.pairs
-    where
-        level = {{ area | literal }}
-        -- Whole areas, but period by period where a model has no estimate of all periods together.
-        {% for name in by %}
-            and {{ name | identifier }} is {{ "not null" if name in periods else "null" }}
-        {% endfor %}
+    from pairs
 ),
 
 sums as (
@@ -47,7 +60,7 @@ sums as (
             as score,
         fsum(z ^ 2) as wald,
         avg((abs(z) <= 1.96)::integer) as coverage,
-        median(gain) as precision_gain,
+        sqrt(fsum(variance) / fsum(model_mse) - 1) as precision_gain,
         if(n_with_variance >= 10, n_with_variance, null) as k
     from areas
     group by model, indicator, line

@@ -11,18 +11,28 @@ with ranges (indicator, least, most) as (
     (null::varchar, null::double, null::double)
 ),
 
+series as (
+    select distinct
+        model,
+        indicator,
+        line
+    from results.modelled
+    where model != 'direct'
+),
+
 wanted as (
     select
         s.*,
         d.*
-    from (select distinct model, indicator, line from results.modelled where model != 'direct') as s
+    from series as s
     cross join design.domains as d
 ),
 
 compared as (
     select
         {% for name in series + ("level",) + keys %}
-            coalesce(e.{{ name | identifier }}, w.{{ name | identifier }}) as {{ name | identifier }},
+            {% set column = name | identifier %}
+            coalesce(e.{{ column }}, w.{{ column }}) as {{ column }},
         {% endfor %}
         e.estimate,
         e.mse,
@@ -43,13 +53,19 @@ select
     {% for name in by %} and c.{{ name | identifier }} is null{% endfor %} as _is_area,
     -- An area-level model has no rows at some levels and cuts.
     bool_or(c.quality_reason != 'not estimated') over (
-        partition by {{ series | identifiers("c") }}, c.level
-        {% for name in by %}, c.{{ name | identifier }} is null{% endfor %}
+        partition by
+            {% for name in by %}
+                c.{{ name | identifier }} is null,
+            {% endfor %}
+            {{ (series + ("level",)) | identifiers("c") }}
     ) and c.population > 0 as _is_due,
     row_number() over (partition by {{ (series + ("level",) + keys) | identifiers("c") }}) > 1
     or (not c._is_wanted and c.model != 'direct') as _is_stray,
     1e-9 * greatest(abs(c.estimate), 1) as _slack,
     coalesce(r.least, '-inf') as _least,
-    coalesce(if(c.indicator = 'n_poor', c.population * (1 + 1e-6), r.most), 'inf') as _most
+    -- A model shares out the persons whose domain is unknown, so its population may be larger.
+    coalesce(m.population * (1 + 1e-6), r.most, 'inf') as _most
 from compared as c
 left join ranges as r on c.indicator = r.indicator
+left join results.modelled as m
+    on m.indicator = 'n_poor' and {{ (series + ("level",) + keys) | same("c", "m") }}

@@ -1,11 +1,11 @@
 -- Purpose: model estimates against direct ones, above the area, where the survey is representative.
--- Grain: one row per model, indicator, line and place with 10 PSUs and no sample outside the census.
+-- Grain: one row per model, indicator, line and place with 10 PSUs, all in census areas.
 {% from "audit/labels.sql" import place_label, series_label %}
 create table audit.totals as
 select
     {{ (("model", "level") + keys + ("indicator", "line")) | identifiers("p") }},
-    {{ series_label("p") }} as series,
-    {{ place_label(keys, "p") }} as place,
+    {{ series_label("p") }} as _series,
+    {{ place_label(keys, "p") }} as _place_name,
     p.estimate,
     p._direct as direct,
     p._direct_lower as direct_lower,
@@ -31,4 +31,4 @@ where
                 {% endfor %}
         )
     {% endif %}
-order by p.model asc, abs(z) desc
+order by p.model asc, abs(p.estimate - p._direct) / sqrt(p._direct_mse) desc
