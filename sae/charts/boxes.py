@@ -1,5 +1,10 @@
 """Box plots."""
 
+import math
+from collections import defaultdict
+from itertools import repeat
+
+import numpy as np
 import pandas as pd
 
 from sae.charts.figure import Figure
@@ -29,20 +34,21 @@ def box_plot(
     A box spans the quartiles, and its whiskers the 5th to the 95th percentile. Groups of under
     `fewest` values are left out. `target` draws a dashed line.
     """
-    values = pd.DataFrame(
-        {"x": frame[x].astype(str), "hue": frame[hue].astype(str) if hue else "", "y": frame[y]}
-    ).dropna()
-    groups = values.groupby(["x", "hue"], sort=False)["y"]
-    boxes = pd.DataFrame({name: groups.quantile(at) for name, at in _QUANTILES.items()})
-    boxes = boxes[groups.size() >= fewest].reset_index()
-    shown = set(boxes["x"])
-    hues = list(values["hue"].unique())
-    place = {"x": category("x", x_title, [name for name in values["x"].unique() if name in shown])}
+    samples = defaultdict(list)
+    labels = zip(frame[x].tolist(), frame[hue].tolist() if hue else repeat(""), strict=False)
+    for (name, shade), value in zip(labels, frame[y].to_numpy(float).tolist(), strict=True):
+        if math.isfinite(value):
+            samples[str(name), str(shade)].append(value)
+    boxes = {key: values for key, values in samples.items() if len(values) >= fewest}
+    quantiles = [np.quantile(values, list(_QUANTILES.values())) for values in boxes.values()]
+    data = dict(zip(_QUANTILES, np.reshape(quantiles, (-1, len(_QUANTILES))).T, strict=True))
+    data |= {"x": [name for name, _ in boxes], "hue": [shade for _, shade in boxes]}
+    hues = list(dict.fromkeys(data["hue"]))
+    place = {"x": category("x", x_title, dict.fromkeys(data["x"]))}
     place["x"]["scale"]["paddingInner"] = 0.25 if hue else 0.45
     paint = {"color": colour("hue", hues) if hue else {"value": _BOX}}
     if hue:
         place["xOffset"] = {"field": "hue", "scale": {"domain": hues, "paddingInner": 0.15}}
-    data = dict(boxes.items())
 
     def height(field: str) -> dict[str, object]:
         return number(field, y_title, percent=percent)

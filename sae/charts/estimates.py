@@ -41,7 +41,7 @@ def comparison_figures(
     ).reset_index(drop=True)
     views = {
         "estimate": (
-            "Estimates by model",
+            "Published estimates by model",
             "Models should agree on the middle; a much narrower box smooths differences away.",
             what,
             unit_of(indicator).is_percent,

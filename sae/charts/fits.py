@@ -140,8 +140,8 @@ def _by_fitted(
 
 def _by_weight(weights: pd.Series, residuals: pd.Series) -> Figure | None:
     advice = "A slope means that the sample design is informative, and the fit should be weighted."
-    titles = "Residuals against survey weights", advice, "Survey weight"
-    return _residual_bands(weights, residuals, _FEWEST_IN_BIN, *titles)
+    titles = "Residuals against survey weights", advice, "Percentile of the survey weight"
+    return _residual_bands(100 * weights.rank(pct=True), residuals, _FEWEST_IN_BIN, *titles)
 
 
 def _residual_bands(

@@ -187,7 +187,8 @@ class Atlas:
             dense = {name: np.full(len(self.levels[level].codes), np.nan) for name in columns}
             for name, column in columns.items():
                 dense[name][places[part]] = column[part]
-            yield self._blanked(key, dense)
+            if np.isfinite(dense["estimate"]).any():
+                yield self._blanked(key, dense)
 
     def _blanked(self, key: Key, columns: dict[str, np.ndarray]) -> View:
         quality = np.nan_to_num(columns.pop("quality"), nan=MISSING).astype(np.int8)

@@ -1,10 +1,11 @@
 """The verdict, and the audit behind it."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
 from sae.charts.labels import PERCENT
-from sae.errors import AuditError
+from sae.errors import AuditError, listed
 from sae.report.atlas import Atlas
 from sae.report.tables import Record, Tables, quoted
 
@@ -15,6 +16,8 @@ _OUTCOMES = {
     "Note": "",
     "Passed": "good",
 }
+_LISTED_ROWS = re.compile(r"\brows\s+\d+(?:(?:, ?| and )\d+)*(?: more)?")
+_ONE_ROW = re.compile(r"\brow \d.*", re.DOTALL)
 
 
 @dataclass(frozen=True)
@@ -29,11 +32,23 @@ def read_checks(tables: Tables) -> list[Record]:
     """Return every check with its `outcome` and `tone`, the gravest first."""
     checks = tables.records("audit.checks")
     for check in checks:
-        for column in ("found", "expected", "remedy", "waiver"):
-            check.setdefault(column, None)
+        for column in ("detail", "found"):
+            check[column] = check[column] and without_records(check[column], "audit.checks")
         check["outcome"] = _outcome(check)
         check["tone"] = _OUTCOMES[check["outcome"]]
     return sorted(checks, key=lambda check: list(_OUTCOMES).index(check["outcome"]))
+
+
+def without_records(text: str, whole: str) -> str:
+    """Take the numbers of rows out of a message, and whatever it says of a single row.
+
+    >>> without_records("The largest are in rows 1,204, 7 and 3 more. Check them.", "the log")
+    'The largest are in rows named in the log. Check them.'
+    >>> without_records("a.csv, row 7, column 'income': '1 200' is no number.", "the log")
+    'a.csv, row … (the rest concerns one record, and is in the log).'
+    """
+    text = _LISTED_ROWS.sub(f"rows named in {whole}", text)
+    return _ONE_ROW.sub(f"row … (the rest concerns one record, and is in {whole}).", text)
 
 
 def _outcome(check: Record) -> str:
@@ -48,29 +63,29 @@ def _outcome(check: Record) -> str:
 def verdict(run: Record, checks: list[Record]) -> Verdict:
     found = {name: [c for c in checks if c["outcome"] == name] for name in _OUTCOMES}
     blocking, doubts = found["Blocking"], found["Warning"] + found["Waived"]
-    if run["status"] == "failed" and run["exit_code"] != AuditError.exit_code:
+    if run["status"] == "failed" and (run["exit_code"] != AuditError.exit_code or not blocking):
         where = f" in the stage {run['failed_stage']}" if run["failed_stage"] else ""
         summary = f"The run stopped{where}. Nothing was published."
-        return Verdict("Failed", "bad", summary, [run["error"]] if run["error"] else [])
+        reasons = [without_records(run["error"], "the manifest")] if run["error"] else []
+        title = "Blocked" if run["exit_code"] == AuditError.exit_code else "Failed"
+        return Verdict(title, "bad", summary, reasons)
     if run["status"] == "failed":
         summary = f"{_counted(len(blocking), 'blocking check')} failed. Nothing was published."
-        return Verdict("Blocked", "bad", summary, _reasons(blocking) or [run["error"]])
+        return Verdict("Blocked", "bad", summary, [check["detail"] for check in blocking])
     tally = [f"{_counted(len(found['Passed']), 'check')} passed"]
     tally += [_counted(len(found["Warning"]), "warning")] if found["Warning"] else []
     tally += [f"{len(found['Waived']):,} waived"] if found["Waived"] else []
     scope = " Only the inputs were audited." if run["status"] == "audited" else ""
     summary = f"{', '.join(tally)}.{scope}"
     if doubts:
-        return Verdict("Passed with warnings", "warn", summary, _reasons(doubts))
+        names = dict.fromkeys(check["name"].replace("_", " ") for check in doubts)
+        summary += f" Look at: {listed(names, most=4)}."
+        return Verdict("Passed with warnings", "warn", summary, [])
     return Verdict("Passed", "good", summary, [])
 
 
 def _counted(n: int, noun: str) -> str:
     return f"{n:,} {noun}{'' if n == 1 else 's'}"
-
-
-def _reasons(checks: list[Record]) -> list[str]:
-    return [check["detail"] or check["name"] for check in checks]
 
 
 def evidence(atlas: Atlas) -> dict[str, Any]:
@@ -115,6 +130,8 @@ def _comparability(atlas: Atlas) -> list[Record]:
     for row in rows:
         if row["place"] is not None:
             worst.setdefault((row["covariate"], row["category"]), row)
+    for row in worst.values():
+        row["place"] = atlas.names.get((row["place"],), row["place"])
     return [
         row | {"worst": worst.get((row["covariate"], row["category"]))}
         for row in rows

@@ -71,16 +71,27 @@ def flag_rules(settings: Settings) -> dict[str, str]:
     """Return the condition under which each quality flag is given."""
     rules = settings["quality"]
     caution, suppress = (f"{100 * rules[key]:g}%" for key in ("caution_cv", "suppress_cv"))
+    doubts = [f"its CV is above {caution}", "its error is unknown"]
+    faults = [f"its CV is above {suppress}", "it cannot be made"]
+    if points := 100 * rules["small_error"]:
+        faults[0] += (
+            f" (except for a poverty rate whose error is at most {points:g} "
+            f"percentage point{'' if points == 1 else 's'}, and its number of poor)"
+        )
+    if rules["min_population"]:
+        faults.append(f"the population is below {rules['min_population']:,.10g}")
+    if rules["min_sample"] > 1:
+        faults.append(f"it is a direct estimate from under {rules['min_sample']:,} units")
     return {
         "ok": f"its coefficient of variation (CV) is at most {caution}",
-        "caution": f"its CV is above {caution}, or its error is unknown",
-        "suppressed": f"its CV is above {suppress}",
+        "caution": _joined(doubts, "or"),
+        "suppressed": "; or ".join(faults),
     }
 
 
-def _joined(items: Iterable[str]) -> str:
+def _joined(items: Iterable[str], word: str = "and") -> str:
     *first, last = items
-    return f"{', '.join(first)} and {last}" if first else last
+    return f"{', '.join(first)} {word} {last}" if first else last
 
 
 def _scope(atlas: Atlas) -> Iterator[str]:

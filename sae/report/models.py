@@ -10,7 +10,7 @@ import pandas as pd
 from sae.charts.estimates import DIRECT, comparison_figures, estimate_figures
 from sae.charts.figure import Figure
 from sae.charts.fits import FIT_TABLES, fit_figures, separate_fits
-from sae.charts.labels import PERCENT, figure_text
+from sae.charts.labels import PERCENT, Unit
 from sae.report.atlas import CAUTION, NATIONAL, OK, SUPPRESSED, Atlas, Key
 from sae.report.methods import method_name
 
@@ -119,9 +119,10 @@ def side_by_side(atlas: Atlas) -> dict[str, Any] | None:
     frames = {model: atlas.unblanked(key) for model, key in keys.items()}
     tests = atlas.tables.records(
         "audit.against_direct",
-        "where indicator = ? and line is not distinct from ? order by model",
+        "where indicator = ? and line is not distinct from ?",
         [indicator, line],
     )
+    tests = [test for model in keys for test in tests if test["model"] == model]
     return {
         "rows": [_model_row(atlas, key, frames[model]) for model, key in keys.items()],
         "tests": [_test_row(test) for test in tests],
@@ -143,15 +144,12 @@ def _model_row(atlas: Atlas, key: Key, frame: pd.DataFrame) -> tuple[Any, ...]:
 
 
 def _test_row(test: dict[str, Any]) -> tuple[Any, ...]:
-    def rounded(name: str, digits: int) -> str:
-        return "" if test[name] is None else figure_text(round(test[name], digits))
-
     return (
         test["model"],
         test["n_areas"],
-        rounded("slope", 2),
-        rounded("bias_z", 1),
-        rounded("wald_z", 1),
+        Unit(2).text(test["slope"]),
+        Unit(1).text(test["bias_z"]),
+        Unit(1).text(test["wald_z"]),
         PERCENT.text(test["coverage"]),
-        rounded("precision_gain", 2),
+        Unit(2).text(test["precision_gain"]),
     )

@@ -1,11 +1,12 @@
 """Renders pages in the house style, as single files that request nothing."""
 
+import re
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import jinja2
-from markupsafe import Markup
+from markupsafe import Markup, escape
 
 from sae.charts.labels import COUNT, PERCENT, figure_text
 
@@ -26,7 +27,9 @@ def _environment(folder: Path) -> jinja2.Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters.update(cell=_cell, signed=_signed, count=COUNT.text, percent=PERCENT.text)
+    environment.filters.update(
+        cell=_cell, prose=_prose, signed=_signed, count=COUNT.text, percent=PERCENT.text
+    )
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     environment.globals["inline"] = _inline
     return environment
@@ -34,6 +37,11 @@ def _environment(folder: Path) -> jinja2.Environment:
 
 def _inline(name: str) -> Markup:
     return Markup((_TEMPLATES.parent / name).read_text(encoding="utf-8"))
+
+
+def _prose(text: str) -> Markup:
+    """Set what a message has in backticks as code."""
+    return Markup(re.sub(r"`([\w.\[\] =-]+)`", r"<code>\1</code>", str(escape(text))))
 
 
 def _signed(value: float | None) -> str:

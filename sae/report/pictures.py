@@ -13,12 +13,12 @@ from sae.charts.grammar import FONT, INK
 from sae.report.page import render
 from sae.report.scales import Scale
 
-HATCHED, EMPTY = "url(#hatch)", "#e6e9ec"  # the fills of suppressed and of missing places
+HATCHED, EMPTY = "url(#hatch)", "#eceef1"  # the fills of suppressed and of missing places
 
 _WIDTH, _MARGIN, _HEADER, _FOOTER, _TALLEST = 1000, 40, 110, 115, 900  # in points
 _PIXELS_PER_POINT = 1.6
 _OVERSAMPLING = 2
-_PAPER, _STRIPE = "#ffffff", "#8792a0"
+_PAPER, _BETWEEN_STRIPES, _STRIPE = "#ffffff", "#dde1e6", "#8f9aa6"
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 
 
@@ -87,7 +87,7 @@ class Picture:
             legend=_HEADER + self._height + 28,
             hatched=HATCHED,
             empty=EMPTY,
-            stripe=_STRIPE,
+            greys=(_BETWEEN_STRIPES, _STRIPE),
             fills={fill for _, fill in self.places},
         )
         return _NOT_XML.sub("\ufffd", svg)
@@ -113,7 +113,7 @@ class Picture:
             pen.line(pixels(ring), palette.index(_PAPER))
         for ring in (ring for outline in self.borders if thick for ring in _rings(outline)):
             pen.line(pixels(ring), palette.index(INK), thick)
-        colours = (_PAPER if fill == HATCHED else fill for fill in palette)
+        colours = (_BETWEEN_STRIPES if fill == HATCHED else fill for fill in palette)
         canvas.putpalette([part for colour in colours for part in ImageColor.getrgb(colour)])
         return canvas.convert("RGB").reduce(_OVERSAMPLING)
 

@@ -70,10 +70,11 @@ def class_breaks(values: np.ndarray) -> list[int]:
         return []
     edges = np.quantile(values, np.linspace(0, 1, min(len(_WARM), len(values)) + 1))
     n_breaks = len(edges) - 2
-    wanted = max((edges[-2] - edges[1]) / max(n_breaks - 1, 1), 1)
+    low, high = np.quantile(values, [0.05, 0.95])
+    wanted = max((high - low) / (n_breaks + 1), 1)
     steps = 10 ** np.floor(np.log10(wanted)) * np.array([1, 2, 5, 10])
     step = steps[np.abs(np.log(steps / wanted)).argmin()]
-    first = np.rint((edges[1] + edges[-2]) / 2 / step - (n_breaks - 1) / 2)
+    first = np.rint((low + high) / 2 / step - (n_breaks - 1) / 2)
     breaks = step * (first + np.arange(n_breaks))
     counts = np.bincount(np.searchsorted(breaks, values, side="right"), minlength=n_breaks + 1)
     if counts.min() < _LEAST_SHARE * len(values) or counts.max() > _GREATEST_SHARE * len(values):

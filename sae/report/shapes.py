@@ -39,7 +39,9 @@ def prepare_shapes(boundaries: pd.DataFrame, paths: Mapping[str, Sequence[str]])
     for place, feature in zip(strays.to_numpy(dtype=object), features[~is_matched], strict=True):
         rows.append((None, [code for code in place if pd.notna(code)], feature))
     levels, places, shapes = zip(*rows, strict=True)
-    rounded = shapely.transform(shapely.orient_polygons(shapes), lambda points: points.round(_DECIMALS))
+    rounded = shapely.transform(
+        shapely.orient_polygons(shapes), lambda points: points.round(_DECIMALS)
+    )
     return pd.DataFrame(
         {
             "level": pd.array(levels, dtype="str"),

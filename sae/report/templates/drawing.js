@@ -41,8 +41,8 @@ class Picture {
     const marks = places.map((place) => this.mark("path", place, { d: outlines[place], fill: fillOf(place) }));
     const top = atlas.levels.find((level) => level.outlines);
     this.hatch = svg("pattern", { id: "hatch", width: 5, height: 5, patternUnits: "userSpaceOnUse" }, [
-      svg("rect", { width: 5, height: 5, fill: "#fff" }),
-      svg("rect", { width: 1.4, height: 5, fill: "#8792a0" }),
+      svg("rect", { width: 5, height: 5, fill: "#dde1e6" }),
+      svg("rect", { width: 1.4, height: 5, fill: "#8f9aa6" }),
     ]);
     this.highlight = svg("path", { class: "highlight" });
     this.root.style.setProperty("--border", Math.min(0.6, 12 / Math.sqrt(places.length)));
