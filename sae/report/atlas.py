@@ -1,7 +1,7 @@
 """A run's estimates as they may be shown: arranged by place, with suppressed values blanked."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sae.charts.estimates import DIRECT
-from sae.charts.labels import Unit, indicator_label, prominence, unit_of
+from sae.charts.labels import COUNT, Unit, indicator_label, prominence, unit_of
 from sae.report.tables import Record, Tables, quoted
 
 NATIONAL = "national"
@@ -38,7 +38,7 @@ class View:
     n_sample: np.ndarray
     population: np.ndarray
     quality: np.ndarray
-    unit: Unit = field(default=Unit(0))
+    unit: Unit
 
     @property
     def label(self) -> str:
@@ -144,7 +144,9 @@ class Atlas:
         query = (
             f"select distinct {quoted(path)} from results.estimates where level = ? order by all"
         )
-        codes = self.tables.connection.execute(query, [level]).fetchall() if path else [()]
+        codes: list[tuple[str, ...]] = [()]
+        if path:
+            codes = self.tables.connection.execute(query, [level]).fetchall()
         shapes = {tuple(s["codes"]): s for s in self.shapes if s["level"] == level}
         above = {place[:-1] for place in codes}
         parents = {
@@ -195,7 +197,7 @@ class Atlas:
         self._unblanked[key] = columns
         is_shown = (quality == OK) | (quality == CAUTION)
         shown = {name: np.where(is_shown, columns[name], np.nan) for name in _BLANKED}
-        return View(key, quality=quality, **(columns | shown))
+        return View(key, quality=quality, unit=unit_of(key.indicator), **(columns | shown))
 
 
 def heading(name: str) -> str:
@@ -218,6 +220,7 @@ def _numbers_of_poor(views: Mapping[Key, View]) -> Iterator[View]:
             yield replace(
                 rate,
                 key=key._replace(indicator="n_poor"),
+                unit=COUNT,
                 estimate=rate.estimate * rate.population,
                 lower=rate.lower * rate.population,
                 upper=rate.upper * rate.population,
@@ -231,7 +234,4 @@ def _with_units(views: dict[Key, View]) -> dict[Key, View]:
         values = view.estimate[np.isfinite(view.estimate)]
         if key.indicator not in units and len(values):
             units[key.indicator] = unit_of(key.indicator, float(np.median(np.abs(values))))
-    return {
-        key: replace(view, unit=units.get(key.indicator) or unit_of(key.indicator))
-        for key, view in views.items()
-    }
+    return {key: replace(v, unit=units.get(key.indicator, v.unit)) for key, v in views.items()}

@@ -94,7 +94,8 @@ def evidence(atlas: Atlas) -> dict[str, Any]:
     unlinked = tables.records(
         "audit.linkage",
         f"select concat_ws('/', {quoted(atlas.hierarchy)}) as _path "
-        "where status = 'survey_only' order by all",
+        "where status = 'survey_only' and list_contains(?, level) order by all",
+        [atlas.path(atlas.area)],
     )
     return {
         "linkage": [

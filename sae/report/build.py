@@ -64,7 +64,10 @@ def _headlines(atlas: Atlas) -> list[dict[str, str]]:
         for key, view in atlas.views.items()
         if (key.model, key.level, key.group) == (model, NATIONAL, group)
     ]
-    views.sort(key=lambda v: (v.key.indicator not in (indicator, "n_poor"), v.key.line != line))
+    first = (indicator, "n_poor") if indicator == "fgt0" else (indicator,)
+    views.sort(
+        key=lambda view: (view.key.line not in (line, None), view.key.indicator not in first)
+    )
     return [
         {
             "label": view.label,

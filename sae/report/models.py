@@ -20,6 +20,7 @@ _PARAMETERS = {
     "var_subarea": "Variance of subarea effects",
     "var_unit": "Variance of unit errors",
     "transform_parameter": "Transformation parameter",
+    "transform_shift": "Shift before the transformation",
     "r2_marginal": "R², covariates alone",
     "r2_conditional": "R², with the effects",
     "intraclass_correlation": "Intraclass correlation",

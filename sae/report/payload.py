@@ -16,7 +16,8 @@ _MOST_ESTIMATES = 500_000  # about 4 MB of page
 
 def embedded_views(atlas: Atlas) -> list[View]:
     """Return the views that fit in a page, the most wanted first."""
-    views, room = [], _MOST_ESTIMATES
+    views: list[View] = []
+    room = _MOST_ESTIMATES
     for view in atlas.views.values():
         if len(view.quality) <= room or not views:
             views.append(view)

@@ -48,7 +48,7 @@ def estimate_scales(atlas: Atlas) -> dict[Key, Scale]:
     alike = defaultdict(list)
     for key, view in atlas.views.items():
         alike[key.indicator, key.line, key.level].append(view)
-    scales = {}
+    scales: dict[Key, Scale] = {}
     for (indicator, _, _), views in alike.items():
         modelled = [view for view in views if view.key.model != DIRECT] or views
         basis = [view for view in modelled if not view.key.group] or modelled

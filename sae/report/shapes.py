@@ -26,7 +26,7 @@ def prepare_shapes(boundaries: pd.DataFrame, paths: Mapping[str, Sequence[str]])
     """
     features = simplified(shapely.from_wkb([bytes(blob) for blob in boundaries["geometry"]]))
     is_matched = boundaries["is_matched"].to_numpy()
-    rows = []
+    rows: list[tuple[str | None, list[str], shapely.Geometry]] = []
     for level, path in paths.items():
         members = defaultdict(list)
         codes = boundaries.loc[is_matched, list(path)].to_numpy(dtype=object).tolist()

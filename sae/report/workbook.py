@@ -13,7 +13,7 @@ from sae.report.tables import quoted
 
 _MOST_ROWS = 1_000_000  # of a sheet; Excel holds 1,048,576
 _MOST_CHARACTERS = 32_767  # of a cell
-_HEADER = {"bold": True, "font_color": "#FFFFFF", "bg_color": "#14324F"}
+_HEADER: Any = {"bold": True, "font_color": "#FFFFFF", "bg_color": "#14324F"}
 _AMOUNT = "[>=100]#,##0;[>=1]0.000;0.0000"
 _NUMBERS = {
     **dict.fromkeys(("estimate", "lower", "upper"), _AMOUNT),
@@ -34,7 +34,7 @@ _COLUMNS = {
     "population": "The place's population in the census.",
 }
 
-Sheet = tuple[pd.DataFrame, str, dict[str, Any]]
+Sheet = tuple[pd.DataFrame, str, Any]  # rows, name and the writer's options
 
 
 def workbook(atlas: Atlas, metadata: dict[str, str]) -> bytes:
@@ -63,7 +63,8 @@ def _estimates(atlas: Atlas) -> pd.DataFrame:
         "as _codes from results.release"
     )
     names = [atlas.names.get(tuple(codes)) for codes in estimates.pop("_codes")]
-    estimates.insert(2 + len(atlas.hierarchy), "place_name", names, allow_duplicates=True)
+    column = "_place_name" if "place_name" in estimates else "place_name"
+    estimates.insert(2 + len(atlas.hierarchy), column, names)
     return estimates
 
 

@@ -13,7 +13,7 @@ from sae.report.build import write_report
 from tests.pipeline.mapped import wavy_grid, write_boundaries
 from tests.pipeline.tiny import write_pipeline
 
-STATES, UNITS_PER_AREA, SURVEY_ROWS = 40, 40, 23_500
+STATES, UNITS_PER_AREA, SURVEY_ROWS = 40, 15, 23_500
 
 
 def write_country(folder, n_areas):

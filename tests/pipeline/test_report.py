@@ -110,8 +110,8 @@ def rebuilt(run, folder, change):
     [
         ({}, ("main", "fgt0", "district", EVERYONE)),
         ({"model": "direct"}, ("direct", "fgt0", "district", EVERYONE)),
-        ({"indicator": "mean", "model": "<i>bayes"}, ("<i>bayes", "mean", "district", EVERYONE)),
-        ({"indicator": "fgt1", "level": "state"}, ("main", "fgt1", "state", EVERYONE)),
+        ({"indicator": "fgt1", "model": "<i>bayes"}, ("<i>bayes", "fgt1", "district", EVERYONE)),
+        ({"indicator": "mean", "level": "state"}, ("main", "mean", "state", EVERYONE)),
         (
             {"line": "low", "group": "sex: f"},
             ("main", "fgt0", "district", "sex = 'f' and line = 'low'"),
@@ -140,6 +140,13 @@ def test_a_level_without_boundaries_has_ranked_intervals(page, run):
     (estimate,) = pages.released(run, "main", "fgt0", "national", EVERYONE)["estimate"]
     page.hover("#picture.ranks [data-place] circle")
     pages.assert_written(page.inner_text("#tip strong"), estimate)
+
+
+def test_the_controls_move_on_from_a_choice_that_has_no_estimates(page, run):
+    assert pages.released(run, "<i>bayes", "mean", "district")["estimate"].isna().all()
+    choose(page, indicator="mean", model="<i>bayes")
+    assert page.input_value("#indicator") == "fgt0"
+    pages.assert_table_shows(page, pages.released(run, "<i>bayes", "fgt0", "district", EVERYONE))
 
 
 def test_hover_and_focus_give_the_name_the_estimate_and_the_interval(page, run):
@@ -202,7 +209,7 @@ def test_the_audit_lists_every_check_and_every_unmatched_code(page, run):
     audit = page.text_content("#audit")
     assert re.search(r"left off the map \(1\):\s+north/08", audit)
     assert re.search(r"not in the census \(1\):\s+north/99", audit)
-    assert page.locator(".balance tbody tr").count() == 5  # two numbers and three categories
+    assert page.locator(".balance tbody tr").count() == 7  # age, rooms, three schools, two sexes
 
 
 def test_every_diagnostic_is_drawn_with_advice(page):
@@ -245,9 +252,10 @@ def test_the_page_holds_no_suppressed_value(run, tmp_path):
 
 def test_nothing_handed_on_points_to_a_household(run):
     assert run.sql("from audit.checks where detail like '%rows 57%'").shape[0]
-    for file in (run.path / "report.html", *(run.path / "release").rglob("*.svg")):
-        text = file.read_text(encoding="utf-8")
-        assert not re.search(r"H\d{5}|rows 57|7,?654,?321|survey_row", text)
+    report, release = run.path / "report.html", run.path / "release"
+    files = (report, *release.rglob("*.svg"), *release.glob("*.geojson"))
+    for text in (json.dumps(embedded(report)), *(f.read_text(encoding="utf-8") for f in files)):
+        assert not re.search(r"(?<![\w+/])H\d{5}|rows 57|7,?654,?321|survey_row", text)
 
 
 def test_a_page_leaves_out_the_least_wanted_views_when_it_is_full(run, tmp_path, monkeypatch):

@@ -49,7 +49,7 @@ def test_areas_dissolve_into_one_polygon_for_their_state():
     table = prepared(wavy_grid(2, 3), ["a"] * 3 + ["b"] * 3).set_index("level")
     states, areas = (shapely.from_geojson(table["geojson"][level]) for level in ("state", "area"))
     assert [state.geom_type for state in states] == ["Polygon"] * 2
-    assert states.iloc[1].equals(shapely.union_all(areas[3:]))
+    assert states[1].equals(shapely.union_all(areas[3:]))
 
 
 def test_a_country_across_the_180th_meridian_is_drawn_in_one_piece():
