@@ -20,5 +20,5 @@ select
     *,
     (row_number() over (order by {{ levels | identifiers }}) - 1)::integer as _place
 from found
-where {% for name in area_path %}{{ name | identifier }} is not null and {% endfor %} true
+where list_count([{{ area_path | identifiers }}]) = {{ area_path | length }}
 order by _place
