@@ -79,7 +79,7 @@ def verdict(run: Record, checks: list[Record]) -> Verdict:
     summary = f"{', '.join(tally)}.{scope}"
     if doubts:
         names = dict.fromkeys(check["name"].replace("_", " ") for check in doubts)
-        summary += f" Look at: {listed(names, most=4)}."
+        summary += f" Checks to look at: {listed(names, most=4)}."
         return Verdict("Passed with warnings", "warn", summary, [])
     return Verdict("Passed", "good", summary, [])
 

@@ -130,3 +130,17 @@ def test_a_result_has_the_reports_plots(fitted, tmp_path):
     assert Image.open(tmp_path / "qq.png").width == 1050
     with pytest.raises(SettingsError, match=r"\.svg or \.png"):
         plots["residuals_qq"].save(tmp_path / "qq.gif")
+
+
+def test_a_model_with_several_fits_shows_each():
+    rng = np.random.default_rng(0)
+    areas = pd.DataFrame({"area": range(60), "x": rng.normal(size=60), "half": ["a", "b"] * 30})
+    areas = areas.assign(y=10 + areas["x"] + rng.normal(size=60), v=0.2)
+    result = sae.fay_herriot(
+        areas, area="area", estimate="y", variance="v", covariates=["x"], split="half"
+    )
+    assert result.summary().count("Coefficients (") == 2
+    plots = result.plots()
+    assert sum(name.endswith(": residuals_qq") for name in plots) == 2
+    ranked = data(plots["ranked_intervals"], 1)["estimate"]
+    np.testing.assert_allclose(ranked, np.sort(result.estimates["estimate"]), rtol=1e-6)
