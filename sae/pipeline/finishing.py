@@ -17,12 +17,11 @@ from sae.pipeline.runs import faults
 from sae.pipeline.runs.files import content_of, files_under, flush
 from sae.pipeline.runs.manifest import MANIFEST, Manifest, now
 from sae.pipeline.runs.meta import write_meta
-from sae.pipeline.runs.output import SCRATCH, Output
+from sae.pipeline.runs.output import REPORT, SCRATCH, Output
 from sae.pipeline.settings.schema import Settings
 from sae.pipeline.warehouse import FILE_NAME, Warehouse
 from sae.report.build import write_report
 
-REPORT = "report.html"
 _RESERVED_BYTES = 256_000
 
 
@@ -91,7 +90,6 @@ class Ending:
                 self.warehouse.connection.interrupt()
                 self.warehouse.connection.execute("pragma disable_checkpoint_on_shutdown")
         with suppress(OSError):
-            (self._folder / REPORT).unlink(missing_ok=True)
             self._output.abandon(self._manifest)
         if self.warehouse is not None:
             with suppress(duckdb.Error):

@@ -23,6 +23,12 @@ from sae.pipeline.settings.schema import Settings
 from sae.pipeline.stages import NEVER_REUSED
 from sae.pipeline.warehouse import FILES, Warehouse, interruptible
 
+# Worded as the stage logged them: a suite's checks by name, and remarks by model.
+_WARNINGS = """
+    select concat_ws(': ', if(suite is null, model, concat(name, ' (' || model || ')')), detail)
+    from audit.checks where stage = ? and not passed and severity != 'info'
+"""
+
 
 class Staging:
     """The stages of one run. After each, the manifest on disk says that it is done."""
@@ -73,12 +79,8 @@ class Staging:
             origin = earlier.reused_from or reusable.folder.name
             changes = {"status": "reused", "seconds": 0.0, "reused_from": origin}
             self._record(earlier.model_copy(update=changes))
-            for model, detail in warehouse.rows(
-                "select model, detail from audit.checks "
-                "where stage = ? and not passed and severity != 'info'",
-                [earlier.name],
-            ):
-                log.warning("%s", f"{model}: {detail}" if model else detail)
+            for (warning,) in warehouse.rows(_WARNINGS, [earlier.name]):
+                log.warning("%s", warning)
         self._manifest.write(self._folder)
 
     def run(self, job: Job) -> None:

@@ -18,7 +18,10 @@ FILES = (FILE_NAME, f"{FILE_NAME}.wal")  # the second is there until the first i
 SCHEMAS = ("meta", "raw", "staged", "harmonised", "audit", "context", "design", "model", "results")
 
 # Offices are often offline, and their SQL clients older than ours.
-_CONFIG = {"autoinstall_known_extensions": False, "storage_compatibility_version": "v1.0.0"}
+_CONFIG: dict[str, Any] = {
+    "autoinstall_known_extensions": False,
+    "storage_compatibility_version": "v1.0.0",
+}
 
 
 def connect(path: Path, *, read_only: bool = False) -> duckdb.DuckDBPyConnection:

@@ -38,7 +38,7 @@ judged as (
             when (_old_estimate is null) != (_new_estimate is null) then 'moved'
             when abs(_new_mse - _old_mse) > 1e-8 * greatest(_old_mse, 1e-12) then 'precision'
             when (_old_mse is null) != (_new_mse is null) then 'precision'
-            when _old_quality is distinct from _new_quality then 'precision'
+            when _old_quality != _new_quality then 'precision'
             else 'same'
         end as _change
     from paired

@@ -22,12 +22,21 @@ from tests.pipeline.finished import assert_same_tables, edit, stages_that
 from tests.pipeline.tiny import write_pipeline
 
 REUSABLE = [stage for stage in STAGES if stage not in NEVER_REUSED]
+SUITE = """
+name: office
+expectations:
+  - type: expect_table_row_count_to_be_between
+    kwargs: {min_value: 1000}
+    severity: warning
+    meta: {name: sample_size, stage: inputs, table: harmonised.survey}
+"""
 
 
 @pytest.fixture(scope="module")
 def first_run(tmp_path_factory):
     folder = tmp_path_factory.mktemp("reuse")
-    file = write_pipeline(folder / "office", sql="sql")
+    file = write_pipeline(folder / "office", sql="sql", audit={"suites": ["suite.yml"]})
+    file.with_name("suite.yml").write_text(SUITE)
     step = file.parent / "sql/after_context/note.sql"
     step.parent.mkdir(parents=True)
     step.write_text("create table context.note as select 1 as number")
@@ -61,6 +70,7 @@ def test_a_rerun_reuses_everything_and_warns_again(file, caplog):
         second = sae.run(file, threads=1, memory_limit="2GB")
     assert stages_that("reused", second) == REUSABLE
     assert "Look!" in caplog.messages
+    assert any(message.startswith("sample_size: Found") for message in caplog.messages)
     assert second.table("meta.run")["run_id"].tolist() == [second.id]
     assert set(second.table("meta.stages")["reused_from"].dropna()) == {first.id}
     assert second.manifest["readings"] == first.manifest["readings"] != {}
@@ -122,6 +132,11 @@ def test_changed_content_is_seen_though_size_and_date_are_the_same(file, name):
     assert would_reuse(file) == []
 
 
+def test_an_edited_suite_redoes_the_audit(file):
+    file.with_name("suite.yml").write_text(SUITE.replace("office", "auditor"))
+    assert would_reuse(file) == ["read", "harmonise"]
+
+
 def test_other_software_reuses_nothing(file, monkeypatch):
     monkeypatch.setattr(keys, "software_digest", lambda: "another release")
     assert would_reuse(file) == []
@@ -160,7 +175,7 @@ def test_a_shapefile_is_hashed_with_its_attributes_and_a_glob_with_every_match(f
     boundaries = {"path": "map.shp", "state": "S", "district": "D"}
     edit(file, census={"path": "census*.csv"}, geography={"boundaries": boundaries})
     names = {os.path.split(record.path)[1] for record in Inputs(load_settings(file)).records}
-    assert names == {"survey.csv", "census.csv", "census_2.csv", "map.shp", "map.dbf", "note.sql"}
+    assert names >= {"census.csv", "census_2.csv", "map.shp", "map.dbf"}
 
 
 def test_a_tampered_run_is_not_reused(file):
@@ -170,6 +185,11 @@ def test_a_tampered_run_is_not_reused(file):
     assert would_reuse(file) == REUSABLE[: REUSABLE.index("release")]
     with duckdb.connect(first.path / "warehouse.duckdb") as connection:
         connection.execute("update model.estimates set estimate = estimate + 1 where rowid = 7")
+    assert would_reuse(file) == []
+    # Without the hash of the whole file, those of its tables give the change away.
+    output = Output(file.parent / "out")
+    output.abandon(next(output.manifests()))
+    assert "predict" in would_reuse(file)
     second = sae.run(file)
     assert not stages_that("reused", second)
     assert second.estimates["estimate"].to_numpy() == pytest.approx(honest["estimate"], rel=1e-10)

@@ -49,6 +49,7 @@ def assert_tidy(file):
         folder = output.folder(manifest.run_id)
         assert manifest.status != "running"
         assert not (folder / "scratch").exists()
+        assert manifest.status != "interrupted" or not (folder / "report.html").exists()
         assert (folder / "release").exists() == (manifest.status == "published")
 
 

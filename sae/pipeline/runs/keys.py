@@ -9,6 +9,7 @@ from pydantic_core import to_json
 
 from sae.pipeline.runs.files import digest_of
 from sae.pipeline.runs.inputs import Inputs
+from sae.pipeline.runs.manifest import InputFile
 from sae.pipeline.runs.software import software_digest
 from sae.pipeline.settings.schema import Settings
 from sae.pipeline.stages import NEVER_REUSED, STAGES
@@ -22,6 +23,10 @@ _LOOKS_OUTSIDE = re.compile(
     r"|\{%[-+]?\s*(include|import|from|extends)\s(?![^%]*\.sql['\"])",
     re.IGNORECASE,
 )
+
+
+def _looks_outside(file: InputFile) -> bool:
+    return bool(_LOOKS_OUTSIDE.search(Path(file.path).read_text("utf-8", errors="replace")))
 
 
 class WatchedSettings:
@@ -52,9 +57,10 @@ class Keys:
         users_sql = [file for file in inputs.records if file.setting.split(".")[-1] == "sql"]
         self.first = digest_of([software_digest(), *map(str, users_sql)])
         self._never = set(NEVER_REUSED)
-        texts = [Path(file.path).read_text("utf-8", errors="replace") for file in users_sql]
-        if any(map(_LOOKS_OUTSIDE.search, texts)):
+        if any(map(_looks_outside, users_sql)):
             self._never.update(STAGES)
+        if any(_looks_outside(file) for file in inputs.records if file.setting == "audit.suites"):
+            self._never.add("audit_inputs")
         if _LOOKS_OUTSIDE.search(settings.model_dump_json()):
             self._never.add("harmonise")
         if settings.indicators.functions:  # which may import or read anything

@@ -14,6 +14,7 @@ from sae.pipeline.runs.manifest import Manifest, read_manifest
 
 SCRATCH = "scratch"
 RELEASE = "release"
+REPORT = "report.html"
 
 _ID_FORMAT = "%Y%m%dT%H%M%S.%fZ"
 _ID = re.compile(r"\d{8}T\d{6}\.\d{6}Z")
@@ -119,6 +120,7 @@ class Output:
     def abandon(self, manifest: Manifest) -> None:
         """Mark a run as interrupted. Its finished stages stay, for the next run to reuse."""
         self.clear_unpublished(manifest.run_id)
+        (self.folder(manifest.run_id) / REPORT).unlink(missing_ok=True)
         manifest.status, manifest.exit_code, manifest.outputs = "interrupted", None, {}
         manifest.error = "The run was stopped before it finished."
         manifest.write(self.folder(manifest.run_id))
