@@ -104,9 +104,9 @@ expectations:
       name: bias
       table: audit.against_direct
       found: "that direct {series} regressed on the model's has slope {slope:.2f} and intercept
-        {intercept}, a line {bias:.0%} away from equality"
+        {intercept}, a line {bias:.0%} away from a true model's"
       expected: at most {max_value:.0%}, or a departure within sampling error
-      remedy: A slope above 1 means too much shrinkage. Add area-level covariates, or try another
+      remedy: A slope well above 1 means too much shrinkage. Add area-level covariates, or try another
         `transform`.
 
   - type: expect_column_values_to_be_between

@@ -90,17 +90,21 @@ def test_sound_results_pass_every_check(gathered):
 
 def test_browns_diagnostics_equal_a_plain_computation(gathered):
     # With very many PSUs the correction for noisy direct variances vanishes.
-    with gathered.tampered("update model.design_effects set n_psu = 1e6", "audit_results") as audit:
+    sql = "update model.design_effects set n_psu = 1e6; update results.estimates set mse = mse / 9"
+    with gathered.tampered(sql, "audit_results") as audit:
         found = audit.sql("from audit.against_direct where indicator = 'mean'").iloc[0]
         rows = audit.sql("from results.estimates where level = 'district' and indicator = 'mean'")
     wide = rows.pivot(index=["state", "district"], columns="model", values=["estimate", "mse"])
     direct, model, direct_mse, mse = wide.dropna().to_numpy().T
     line = stats.linregress(model, direct)
-    wald = ((direct - model) ** 2 / (direct_mse + mse)).sum()
-    reach = 1.96 * np.sqrt(direct_mse + mse) / (np.sqrt(direct_mse) + np.sqrt(mse))
-    overlap = np.abs(direct - model) <= reach * np.sqrt(direct_mse) + reach * np.sqrt(mse)
-    scores = np.stack([direct - model, (direct - model) * model])
-    score = scores.sum(axis=1) @ np.linalg.solve(scores @ scores.T, scores.sum(axis=1))
+    floored = np.maximum(direct_mse, model**2 * direct_mse.sum() / (model**2).sum())
+    wald = ((direct - model) ** 2 / (floored + mse)).sum()
+    reach = 1.96 * np.sqrt(floored + mse) / (np.sqrt(floored) + np.sqrt(mse))
+    overlap = np.abs(direct - model) <= reach * np.sqrt(floored) + reach * np.sqrt(mse)
+    scores = np.stack([direct - model, (direct - model) * (model - model.mean())])
+    totals = scores.sum(axis=1)
+    totals[1] -= np.clip(totals[1], 0, mse.sum())
+    score = totals @ np.linalg.solve(scores @ scores.T, totals)
     assert found[["slope", "intercept", "wald", "coverage", "precision_gain"]].tolist() == (
         pytest.approx(
             [

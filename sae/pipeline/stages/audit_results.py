@@ -55,7 +55,8 @@ def _compare_with_direct(job: Job) -> None:
     _run(job, "pairs", has_survey=settings.survey is not None)
     _run(job, "totals", keeps_unmatched=settings.geography.unmatched == "fit_only")
     periods = [m.time for m in settings.models.values() if isinstance(m, AreaModelSettings)]
-    _run(job, "against_direct", periods=periods)
+    _run(job, "compared_areas", periods=periods)
+    _run(job, "against_direct")
 
 
 def _run(job: Job, file: str, **names: Any) -> None:

@@ -8,6 +8,7 @@ select
     e.mse,
     d.estimate as _direct,
     d.mse as _direct_mse,
+    d.n_sample as _n_sample,
     d.lower as _direct_lower,
     d.upper as _direct_upper,
     {{ "f.n_psu" if has_survey else "null::bigint" }} as _n_psu
