@@ -12,6 +12,7 @@ from sae.report.methods import flag_rules, methods_text
 from sae.report.tables import quoted
 
 _MOST_ROWS = 1_000_000  # of a sheet; Excel holds 1,048,576
+_MOST_ROWS_HELD = 50_000  # beyond this, rows stream to the file, and flags get no colour
 _MOST_CHARACTERS = 32_767  # of a cell
 _HEADER: Any = {"bold": True, "font_color": "#FFFFFF", "bg_color": "#14324F"}
 _AMOUNT = "[>=100]#,##0;[>=1]0.000;0.0000"
@@ -40,8 +41,9 @@ Sheet = tuple[pd.DataFrame, str, Any]  # rows, name and the writer's options
 def workbook(atlas: Atlas, metadata: dict[str, str]) -> bytes:
     """Return a workbook of the estimates, notes on flags and columns, and metadata."""
     estimates = _estimates(atlas)
+    is_streamed = len(estimates) > _MOST_ROWS_HELD
     sheets = [
-        _sheet_of_estimates(estimates.iloc[start : start + _MOST_ROWS], number)
+        _sheet_of_estimates(estimates.iloc[start : start + _MOST_ROWS], number, is_streamed)
         for number, start in enumerate(range(0, max(len(estimates), 1), _MOST_ROWS), start=1)
     ]
     notes = [(flag, f"Given when {rule}.") for flag, rule in flag_rules(atlas.settings).items()]
@@ -51,7 +53,9 @@ def workbook(atlas: Atlas, metadata: dict[str, str]) -> bytes:
     sheets += [_sheet_of_text("Notes", ["term", "meaning"], notes)]
     sheets += [_sheet_of_text("Metadata", ["item", "value"], about)]
     file = BytesIO()
-    xlsxturbo.dfs_to_xlsx(sheets, file, header_format=_HEADER, freeze_panes=True)
+    xlsxturbo.dfs_to_xlsx(
+        sheets, file, header_format=_HEADER, freeze_panes=True, constant_memory=is_streamed
+    )
     return file.getvalue()
 
 
@@ -68,7 +72,7 @@ def _estimates(atlas: Atlas) -> pd.DataFrame:
     return estimates
 
 
-def _sheet_of_estimates(rows: pd.DataFrame, number: int) -> Sheet:
+def _sheet_of_estimates(rows: pd.DataFrame, number: int, is_streamed: bool) -> Sheet:
     texts = {name: rows[name].astype("str") for name in rows if name not in _NUMBERS}
     rows = rows.assign(
         **{name: text.str.slice(0, _MOST_CHARACTERS) for name, text in texts.items()}
@@ -78,12 +82,13 @@ def _sheet_of_estimates(rows: pd.DataFrame, number: int) -> Sheet:
         {"type": "cell", "criteria": "equal_to", "value": flag, "format": look}
         for flag, look in _FLAGS.items()
     ]
-    options = {
+    options: dict[str, Any] = {
         "autofilter": True,
         "column_widths": {i: min(longest.get(name, 10), 36) + 4 for i, name in enumerate(rows)},
         "column_formats": {name: {"num_format": code} for name, code in _NUMBERS.items()},
-        "conditional_formats": {"quality": highlights},
     }
+    if not is_streamed:
+        options["conditional_formats"] = {"quality": highlights}
     return rows, "Estimates" if number == 1 else f"Estimates {number}", options
 
 

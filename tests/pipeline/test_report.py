@@ -4,6 +4,7 @@ import base64
 import json
 import re
 import zlib
+from io import BytesIO
 from xml.etree import ElementTree
 
 import duckdb
@@ -19,8 +20,10 @@ import sae
 from sae.cli import app
 from sae.errors import AuditError, InputError, SettingsError
 from sae.pipeline.settings.loading import load_settings
-from sae.report import payload
+from sae.report import payload, workbook
+from sae.report.atlas import Atlas
 from sae.report.build import write_report
+from sae.report.tables import Tables
 from tests.pipeline import browser as pages
 from tests.pipeline.mapped import wavy_grid, write_boundaries
 from tests.pipeline.tiny import country, write_pipeline
@@ -275,6 +278,20 @@ def test_the_command_rebuilds_the_same_report_outside_the_run(run, tmp_path):
     assert (tmp_path / "again.html").read_bytes() == (run.path / "report.html").read_bytes()
     assert invoke(run.path / "report.html").exception.exit_code == 2
     assert invoke(tmp_path / "absent" / "again.html").exception.exit_code == 6
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_long_release_is_streamed_over_several_sheets(run, monkeypatch):
+    monkeypatch.setattr(workbook, "_MOST_ROWS", 1000)
+    monkeypatch.setattr(workbook, "_MOST_ROWS_HELD", 500)
+    with run.connect() as connection:
+        content = workbook.workbook(Atlas(Tables(connection), run.manifest["settings"]), {})
+    sheets = pd.read_excel(BytesIO(content), sheet_name=None, engine="calamine")
+    assert list(sheets) == ["Estimates", "Estimates 2", "Notes", "Metadata"]
+    found = pd.concat([sheets["Estimates"], sheets["Estimates 2"]])
+    expected = run.table("results.release")
+    np.testing.assert_allclose(found["estimate"], expected["estimate"], rtol=1e-14)
+    assert set(NAMES) <= set(found["place_name"])
 
 
 def test_the_workbook_equals_the_release_and_has_no_formula(run):
