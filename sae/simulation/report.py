@@ -24,13 +24,13 @@ _SCORES = {
     "rank_correlation": "Rank correlation",
 }
 _BY_METHOD = {
-    "bias": ("Bias", "Each box shows the areas. It should be narrow, and sit on zero.", 0.0),
+    "bias": ("Bias", "Each box shows the areas. It should hug zero.", 0.0),
     "mse": ("Mean squared error", "Each box shows the areas. Lower is better.", None),
     "coverage": ("Coverage of 95% intervals", "Under the line, intervals promise too much.", 0.95),
 }
 _BY_DECILE = {
     "bias": "A drift from left to right moves money between small and large areas.",
-    "mse": "Methods differ most in the smallest areas, on the left, which have the least sample.",
+    "mse": "See whether the best method overall is also the best in the small areas, on the left.",
 }
 _WIDE = 1100
 

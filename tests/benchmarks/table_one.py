@@ -64,6 +64,8 @@ def armse(sd_area, sd_cluster, populations, *, clusters=10, own_errors=False, si
 
 if __name__ == "__main__":
     n = int(sys.argv[1]) if len(sys.argv) > 1 else 1000
+    explained = np.var(covariates(np.random.default_rng(0), 10) @ SLOPES)
+    print(f"R²: {explained / (explained + 0.05**2 + 0.1**2 + 0.5**2):.2f}")
     print("ARMSE x 100 of direct and ceb_a, in scenarios 1 to 4")
     for label, options in {
         "as described": {},
