@@ -41,6 +41,11 @@ def _over_areas(values: Floats) -> Floats:
     return _ratio(np.nansum(values, axis=-1), (~np.isnan(values)).sum(axis=-1))
 
 
+def _pooled(values: Floats) -> Floats:
+    """Average over all areas and replicates, so that an area with one value counts little."""
+    return _ratio(_sums(np.nansum(values, axis=1)), _sums((~np.isnan(values)).sum(axis=1)))
+
+
 def _standard_error(jackknifed: Floats) -> Floats:
     return np.sqrt((len(jackknifed) - 2) * jackknifed[1:].var(axis=0))
 
@@ -81,16 +86,14 @@ class Performance:
 
     def scores(self) -> dict[str, Floats]:
         bias, has_mse = _over_replicates(self.error), self.is_there & ~np.isnan(self.mse)
-
-        def average(values: Floats, where: Bools) -> Floats:
-            return _over_areas(_over_replicates(_only(values, where)))
-
+        truth = _over_areas(_over_replicates(_only(self.truth, self.is_there)))
+        reported, real = (_pooled(_only(each, has_mse)) for each in (self.mse, self.error**2))
         return {
             "aab": _over_areas(np.abs(bias)),
             "armse": self.armse(self.is_there),
-            "relative_bias": _ratio(_over_areas(bias), average(self.truth, self.is_there)),
-            "mse_ratio": _ratio(average(self.mse, has_mse), average(self.error**2, has_mse)),
-            "coverage": _over_areas(_over_replicates(self._covered())),
+            "relative_bias": _ratio(_over_areas(bias), truth),
+            "mse_ratio": _ratio(reported, real),
+            "coverage": _pooled(self._covered()),
             "rank_correlation": _over_replicates(self._rank_correlations()),
         }
 

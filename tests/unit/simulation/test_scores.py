@@ -26,8 +26,8 @@ def test_scores_follow_their_definitions_where_estimates_are_missing():
         "aab": np.abs(bias).mean(),
         "armse": np.sqrt(mse).mean(),
         "relative_bias": bias.mean() / np.nanmean(truth + 0 * error, axis=0).mean(),
-        "mse_ratio": 1 / mse.mean(),
-        "coverage": np.mean([(np.abs(e[~np.isnan(e)]) <= 2).mean() for e in error.T]),
+        "mse_ratio": 1 / np.nanmean(error**2),
+        "coverage": (np.abs(error[~np.isnan(error)]) <= 2).mean(),
         "rank_correlation": np.mean(
             [spearmanr(t + e, t, nan_policy="omit")[0] for t, e in zip(truth, error, strict=True)]
         ),
