@@ -3,6 +3,7 @@
 Commands import what they need when called, so that `sae --help` answers at once.
 """
 
+import gc
 import sys
 from typing import Annotated
 
@@ -61,6 +62,7 @@ def _options(
 
 def main() -> None:
     """Run the command line, and exit with the documented code."""
+    gc.set_threshold(100_000)  # or a tenth of the time of importing goes on looking for cycles
     console.set_up()
     try:
         with stoppable():

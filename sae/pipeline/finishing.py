@@ -3,7 +3,9 @@
 import os
 import shutil
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Literal
 
 import duckdb
@@ -14,12 +16,12 @@ from sae.pipeline.comments import add_comments
 from sae.pipeline.harmonising.readings import detected
 from sae.pipeline.job import log
 from sae.pipeline.runs import faults
-from sae.pipeline.runs.files import content_of, files_under, flush
+from sae.pipeline.runs.files import Content, content_of, files_under, flush
 from sae.pipeline.runs.manifest import MANIFEST, Manifest, now
 from sae.pipeline.runs.meta import write_meta
 from sae.pipeline.runs.output import REPORT, SCRATCH, Output
 from sae.pipeline.settings.schema import Settings
-from sae.pipeline.warehouse import FILE_NAME, Warehouse
+from sae.pipeline.warehouse import FILE_NAME, Warehouse, connect
 from sae.report.build import write_report
 
 _RESERVED_BYTES = 256_000
@@ -57,11 +59,14 @@ class Ending:
         manifest = self._manifest
         manifest.status, manifest.exit_code, manifest.finished_at = status, 0, now()
         self._describe(self.warehouse)
-        # Closing would do this too, but would say nothing if the disk were full.
+        # This puts the file on the disk. Closing would too, but says nothing if the disk is full.
         self.warehouse.connection.execute("checkpoint")
         self.warehouse.close()
-        shutil.rmtree(self._folder / SCRATCH, ignore_errors=True)
-        self._seal()
+        with ThreadPoolExecutor(1) as pool:  # the warehouse is large, and the report only reads it
+            sealing = pool.submit(content_of, self._folder / FILE_NAME)
+            self._write_report()
+            shutil.rmtree(self._folder / SCRATCH, ignore_errors=True)
+            self._seal({FILE_NAME: sealing.result()})
         if status == "published":
             self._output.publish(manifest)
         else:
@@ -77,11 +82,13 @@ class Ending:
                 self.warehouse.close()  # which also ends a transaction that the failure left open
                 self.warehouse = Warehouse(self._folder / FILE_NAME, self.warehouse.templates)
                 self._describe(self.warehouse)
+                self.warehouse.close()
+                self._write_report()
             with suppress(duckdb.Error):
                 self.warehouse.close()
         self._output.clear_unpublished(manifest.run_id)
         with _trying("write the manifest", error):
-            self._seal()
+            self._seal({})
             manifest.write(self._folder)
 
     def _stop(self) -> None:
@@ -100,15 +107,25 @@ class Ending:
             self._manifest.readings = detected(warehouse)
         write_meta(warehouse, self._manifest)
         add_comments(warehouse, self._settings)
-        write_report(warehouse.connection, self._folder / REPORT)
 
-    def _seal(self) -> None:
+    def _write_report(self) -> None:
+        with connect(self._folder / FILE_NAME, read_only=True) as connection:
+            write_report(connection, self._folder / REPORT)
+
+    def _seal(self, sealed: dict[str, Content]) -> None:
         """Put every file on the disk, and its hash in the manifest."""
         files = files_under(self._folder)
         del files[MANIFEST]
-        for path in {*files.values(), *(path.parent for path in files.values())}:
-            flush(path)
-        self._manifest.outputs = {name: content_of(path) for name, path in files.items()}
+        self._manifest.outputs = {
+            name: sealed.get(name) or _sealed(path) for name, path in files.items()
+        }
+        for folder in {path.parent for path in files.values()}:
+            flush(folder)
+
+
+def _sealed(path: Path) -> Content:
+    flush(path)
+    return content_of(path)
 
 
 @contextmanager

@@ -20,7 +20,7 @@ from sae.pipeline.runs.manifest import MANIFEST, Manifest, StageRecord
 from sae.pipeline.runs.output import SCRATCH, Output
 from sae.pipeline.runs.reuse import Reusable, find_reusable
 from sae.pipeline.settings.schema import Settings
-from sae.pipeline.stages import NEVER_REUSED
+from sae.pipeline.stages import NEVER_REUSED, STAGES
 from sae.pipeline.warehouse import FILES, Warehouse, interruptible
 
 # Worded as the stage logged them: a suite's checks by name, and remarks by model.
@@ -63,10 +63,13 @@ class Staging:
     ) -> Warehouse | None:
         warehouse = None
         try:
-            reusable.copy_to(self._folder)
+            if not reusable.copy_to(self._folder):
+                return None
             warehouse = open_warehouse()
             self._checkpoints = Checkpoints(warehouse)
-            if self._checkpoints.restore([stage.name for stage in reusable.stages]):
+            names = [stage.name for stage in reusable.stages]
+            is_whole = reusable.warehouse is not None and {*STAGES} <= {*names, *NEVER_REUSED}
+            if self._checkpoints.restore(names, is_whole=is_whole):
                 return warehouse
         except (duckdb.Error, OSError) as error:  # a damaged run is no reason to stop
             log.debug("Cannot restore %s: %s", reusable.folder, error)

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 FILE_NAME = "warehouse.duckdb"
 FILES = (FILE_NAME, f"{FILE_NAME}.wal")  # the second is there until the first is closed
+START = "start"  # the stage of the SQL that sets a warehouse up
 SCHEMAS = ("meta", "raw", "staged", "harmonised", "audit", "context", "design", "model", "results")
 
 # Offices are often offline, and their SQL clients older than ours.
@@ -46,7 +47,7 @@ class Warehouse:
     def __init__(self, path: Path, templates: Templates) -> None:
         self.connection = connect(path)
         self.templates = templates
-        self.stage = "start"
+        self.stage = START
         for schema in SCHEMAS:
             self.connection.execute(f"create schema if not exists {schema}")
         self.connection.execute(templates.render("meta/sql"))

@@ -185,7 +185,9 @@ def test_a_tampered_run_is_not_reused(file):
     assert would_reuse(file) == REUSABLE[: REUSABLE.index("release")]
     with duckdb.connect(first.path / "warehouse.duckdb") as connection:
         connection.execute("update model.estimates set estimate = estimate + 1 where rowid = 7")
-    assert would_reuse(file) == []
+    settings = load_settings(file)
+    found = find_reusable(Output(settings.output), Keys(settings, Inputs(settings)), STAGES)
+    assert not found.copy_to(file.parent / "copy")
     # Without the hash of the whole file, those of its tables give the change away.
     output = Output(file.parent / "out")
     output.abandon(next(output.manifests()))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from sae.pipeline.runs.files import digest_of
 from sae.pipeline.templates import identifier, literal
-from sae.pipeline.warehouse import Warehouse
+from sae.pipeline.warehouse import START, Warehouse
 
 _CATALOGUE = """
     select schema_name, table_name, 'table', table_oid, estimated_size, sql from duckdb_tables()
@@ -56,8 +56,12 @@ class Checkpoints:
         if rows:
             self._warehouse.connection.execute(f"insert into meta.contents values {','.join(rows)}")
 
-    def restore(self, stages: list[str]) -> bool:
-        """Undo all but these stages. Return whether the tables are now just as they left them."""
+    def restore(self, stages: list[str], *, is_whole: bool = False) -> bool:
+        """Undo all but these stages. Return whether the tables are now just as they left them.
+
+        `is_whole` says that the file is a finished run's, unchanged, with no stage to undo that
+        could have touched the census. That spares hashing every table again.
+        """
         warehouse = self._warehouse
         saved = warehouse.rows(
             "select relation, kind, n_columns, n_rows, digest from meta.contents "
@@ -65,8 +69,10 @@ class Checkpoints:
             [len(stages)],
         )
         wanted = {name: Contents(*contents) for name, *contents in saved}
-        later = warehouse.rows("select sql from meta.sql where stage not in ?", [stages])
-        if not all(_can_be_undone(sql, wanted) for (sql,) in later):
+        later = warehouse.rows(
+            "select file, sql from meta.sql where stage not in ?", [[START, *stages]]
+        )
+        if not all(_can_be_undone(sql, wanted) for _, sql in later):
             return False
         warehouse.connection.execute("begin")
         warehouse.connection.execute("delete from meta.contents where position > ?", [len(stages)])
@@ -80,6 +86,9 @@ class Checkpoints:
             if entry.size > wanted[name].n_rows:
                 added = f"select rowid from {name} order by rowid offset {wanted[name].n_rows}"
                 warehouse.connection.execute(f"delete from {name} where rowid in ({added})")
+        if is_whole and all(file.startswith("meta/") for file, _ in later):
+            self._entries, self._contents = self._catalogue(), wanted
+            return True
         self._look()
         return self._contents == wanted
 

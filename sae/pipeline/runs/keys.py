@@ -54,6 +54,7 @@ class Keys:
     def __init__(self, settings: Settings, inputs: Inputs) -> None:
         self._settings = settings
         self._inputs = inputs
+        self._digests: dict[str, str] = {}
         users_sql = [file for file in inputs.records if file.setting.split(".")[-1] == "sql"]
         self.first = digest_of([software_digest(), *map(str, users_sql)])
         self._never = set(NEVER_REUSED)
@@ -70,10 +71,13 @@ class Keys:
         """Return the key of a stage that reads these settings, or None if it cannot have one."""
         if previous is None or stage in self._never:
             return None
-        parts: list[str | bytes] = [previous, stage]
-        for name in names:
+        return digest_of([previous, stage, *map(self._digest, names)])
+
+    def _digest(self, name: str) -> str:
+        if name not in self._digests:
             value = getattr(self._settings, name, None)
             if callable(value):  # a method may read any setting
                 value = self._settings
-            parts += [name, to_json(value, fallback=repr), *self._inputs.named_in(value)]
-        return digest_of(parts)
+            parts: list[str | bytes] = [name, to_json(value, fallback=repr)]
+            self._digests[name] = digest_of([*parts, *self._inputs.named_in(value)])
+        return self._digests[name]

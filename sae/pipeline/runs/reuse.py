@@ -2,12 +2,13 @@
 
 import shutil
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 
-from sae.pipeline.runs.files import content_of
+from sae.pipeline.runs.files import Content, content_of
 from sae.pipeline.runs.keys import Keys
 from sae.pipeline.runs.manifest import Manifest, StageRecord
 from sae.pipeline.runs.output import Output
@@ -22,8 +23,16 @@ class Reusable:
 
     folder: Path
     stages: list[StageRecord]
+    warehouse: Content | None  # an interrupted run has no hash of the file, only of its tables
 
-    def copy_to(self, folder: Path) -> None:
+    def copy_to(self, folder: Path) -> bool:
+        """Copy the warehouse and the stages' files. Return whether the warehouse is unchanged."""
+        with ThreadPoolExecutor(1) as pool:
+            found = pool.submit(content_of, self.folder / FILE_NAME) if self.warehouse else None
+            self._copy(folder)
+            return found is None or found.result() == self.warehouse
+
+    def _copy(self, folder: Path) -> None:
         journalled = [name for name in FILES if (self.folder / name).exists()]
         for name in (*journalled, *self._files()):
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
@@ -47,8 +56,8 @@ def find_reusable(output: Output, keys: Keys, stages: Sequence[str]) -> Reusable
             shared = _same_keys(manifest, keys, stages)
             if len(shared) > n_to_beat:
                 shared = _with_intact_files(folder, shared)
-            if len(shared) > n_to_beat and _has_intact_warehouse(folder, manifest):
-                best = Reusable(folder, shared)
+            if len(shared) > n_to_beat and (folder / FILE_NAME).is_file():
+                best = Reusable(folder, shared, manifest.outputs.get(FILE_NAME))
     return best
 
 
@@ -61,12 +70,6 @@ def _same_keys(manifest: Manifest, keys: Keys, stages: Sequence[str]) -> list[St
             break
         shared.append(record)
     return shared
-
-
-def _has_intact_warehouse(folder: Path, manifest: Manifest) -> bool:
-    """An interrupted run has no hash of its warehouse, only those of its tables."""
-    path, recorded = folder / FILE_NAME, manifest.outputs.get(FILE_NAME)
-    return path.is_file() and (recorded is None or content_of(path) == recorded)
 
 
 def _with_intact_files(folder: Path, stages: list[StageRecord]) -> list[StageRecord]:
