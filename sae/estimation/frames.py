@@ -13,6 +13,7 @@ from pydantic import BaseModel, ValidationError
 
 from sae.errors import InputError, SettingsError, listed, suggestion
 from sae.estimation.arrays import Floats, Ints
+from sae.estimation.codes import rank_codes
 from sae.estimation.indicators import UserFunction, build_indicators
 from sae.estimation.inputs import COUNT, OBSERVED, PLACE, SIZE, SURVEY_ROW, Batch, Census, Survey
 from sae.estimation.lines import LineSpec, resolve_lines
@@ -81,14 +82,18 @@ class Columns:
 
     def codes(self, name: str) -> tuple[Ints, list[str]]:
         """Return each row's position among the column's sorted values, and those as text."""
-        codes, values = pd.factorize(self._column(name))
-        self._refuse(name, codes < 0, "missing")
-        labels, positions = np.unique(np.array(list(map(_as_text, values))), return_inverse=True)
-        return positions[codes], labels.tolist()
+        codes, values = self._factorised(name)
+        positions, labels = rank_codes(pd.Series(values))
+        return positions[codes], labels
 
     def text(self, name: str) -> pd.api.extensions.ExtensionArray:
-        codes, labels = self.codes(name)
-        return pd.array(labels, dtype="str").take(codes)
+        codes, values = self._factorised(name)
+        return values.take(codes)
+
+    def _factorised(self, name: str) -> tuple[Ints, pd.api.extensions.ExtensionArray]:
+        codes, values = pd.factorize(self._column(name))
+        self._refuse(name, codes < 0, "missing")
+        return codes, pd.array(list(map(_as_text, values)), dtype="str")
 
     def _column(self, name: str) -> pd.Series:
         if name not in self.frame.columns:
@@ -119,6 +124,12 @@ def combine_codes(columns: Sequence[Ints]) -> Ints:
     for codes in columns:
         combined = pd.factorize(combined * (codes.max() + 1) + codes, sort=True)[0]
     return combined
+
+
+def rank_rows(table: pd.DataFrame, columns: Sequence[str]) -> Ints:
+    """Number the distinct combinations of some columns in order, missing values first."""
+    ranks = [rank_codes(table[column])[0] + 1 for column in columns]
+    return combine_codes(ranks) if ranks and len(table) else np.zeros(len(table), dtype=np.int64)
 
 
 def geography_from(area: str, levels: Sequence[str] | None = None) -> Geography:

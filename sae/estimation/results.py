@@ -1,13 +1,13 @@
 """What every estimator returns."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Literal
 
 import pandas as pd
 
-from sae.errors import SaeWarning
+from sae.errors import SaeWarning, listed
 
 if TYPE_CHECKING:
     from sae.charts.figure import Figures
@@ -20,6 +20,11 @@ class Note:
     name: str
     message: str
     severity: Literal["warning", "info"] = "warning"
+
+
+def idle_keys_note(keys: Sequence[str], method: str) -> Note:
+    quoted = listed(f"`{key}`" for key in keys)
+    return Note("keys_without_effect", f"Without effect on the method {method}: {quoted}.", "info")
 
 
 @dataclass(frozen=True, repr=False)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from sae.estimation.arrays import Floats
+from sae.estimation.codes import rank_codes
 from sae.estimation.inputs import Batch
 
 INTERCEPT = "(Intercept)"
@@ -28,10 +29,10 @@ class Term:
 def expand(
     units: pd.DataFrame, numeric: Sequence[str], categorical: Sequence[str] = ()
 ) -> list[Term]:
-    """Return a term per number, and per category but the first in sorted order."""
+    """Return a term per number, and per category but the first in the codes' order."""
     terms = [Term(column) for column in numeric]
     for column in categorical:
-        terms += [Term(column, category) for category in sorted(units[column].unique())[1:]]
+        terms += [Term(column, category) for category in rank_codes(units[column])[1][1:]]
     return terms
 
 

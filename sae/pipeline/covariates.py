@@ -7,6 +7,7 @@ from typing import Literal
 import pandas as pd
 
 from sae.errors import SettingsError, suggestion
+from sae.estimation.codes import code_order
 from sae.estimation.terms import Term, expand
 from sae.pipeline.job import Job
 from sae.pipeline.templates import identifier
@@ -74,7 +75,8 @@ def _census_means(job: Job, taken: Sequence[str]) -> Iterator[Covariate]:
     measures: list[tuple[str, str | None]] = [(name, None) for name in listed.numeric]
     for name in listed.categorical:
         found = job.warehouse.rows(f"select distinct {identifier(name)} from harmonised.census")
-        measures += [(name, value) for value in sorted(v for (v,) in found if v is not None)]
+        values = sorted((value for (value,) in found if value is not None), key=code_order)
+        measures += [(name, value) for value in values]
     used = {name.lower() for name in taken}
     for level in job.settings.geography.levels:
         for source, category in measures:

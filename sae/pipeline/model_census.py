@@ -10,6 +10,7 @@ import pandas as pd
 import pyarrow as pa
 
 from sae.cluster import ClusterExecution
+from sae.estimation.codes import code_order
 from sae.estimation.inputs import OBSERVED, PLACE, SURVEY_ROW, Batch, Census, CensusPart
 from sae.pipeline.job import Job
 from sae.pipeline.templates import identifier, identifiers, literal
@@ -118,7 +119,7 @@ def _reachable(job: Job, parts: list[WarehousePart]) -> Sequence[CensusPart]:
 
 def _values_of(job: Job, column: str) -> list[str]:
     found = job.warehouse.rows(f"select distinct {identifier(column)} from design.census")
-    return sorted(value for (value,) in found if value is not None)
+    return sorted((value for (value,) in found if value is not None), key=code_order)
 
 
 def _ranges(

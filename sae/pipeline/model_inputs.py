@@ -4,7 +4,7 @@ import importlib
 import sys
 
 from sae.errors import SettingsError
-from sae.estimation.arrays import Ints
+from sae.estimation.frames import rank_rows
 from sae.estimation.indicators import Line, UserFunction, build_indicators, parse_indicator
 from sae.estimation.inputs import Survey
 from sae.estimation.lines import resolve_lines
@@ -27,16 +27,13 @@ def _survey(job: Job, condition: str) -> Survey:
     assert design is not None
     units = job.warehouse.frame(f"from design.survey where {condition} order by _row")
 
-    def ranks(*columns: str) -> Ints:
-        return units.groupby(list(columns), sort=True, dropna=False).ngroup().to_numpy()
-
     return Survey(
         units,
         welfare=units["_welfare"].to_numpy(),
         size=units["_size"].to_numpy(),
         weight=units["_weight"].to_numpy() if design.weight else None,
-        strata=ranks("_strata") if design.strata else None,
-        psu=ranks("_strata", *_psu_path(job), "_psu") if design.psu else None,
+        strata=rank_rows(units, ["_strata"]) if design.strata else None,
+        psu=rank_rows(units, ["_strata", *_psu_path(job), "_psu"]) if design.psu else None,
     )
 
 

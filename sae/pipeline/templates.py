@@ -14,7 +14,15 @@ from sae.readers import names as sql_names
 from sae.readers.names import identifier
 from sae.resources import shipped
 
-__all__ = ["FILTERS", "Templates", "identifier", "identifiers", "literal", "purpose_of"]
+__all__ = ["FILTERS", "Templates", "identifier", "identifiers", "literal", "table_comment"]
+
+_NAME = r'(?:"(?:[^"]|"")*"|\w+)'
+_CREATION = re.compile(
+    r"(?P<header>(?:\s*--.*\n)*)\s*create\s+(?:or\s+replace\s+)?"
+    r"(?P<kind>table|view)\s+(?:if\s+not\s+exists\s+)?"
+    rf"(?P<name>{_NAME}(?:\.{_NAME})?)",
+    re.IGNORECASE,
+)
 
 
 def identifiers(names: Iterable[str], table: str = "") -> str:
@@ -64,10 +72,39 @@ def recoded(name: str, table: str, changes: Mapping[str, str] | None) -> str:
     return f"case {column} {cases}else {column} end" if cases else column
 
 
+def in_order(names: Iterable[str]) -> str:
+    """Write the `order by` list that sorts columns of codes as `code_order` does, nulls first."""
+    keys = []
+    for column in map(identifier, names):
+        text = f"lower(nfc_normalize(translate({column}, '\u2018\u2019\u2010\u2011', '''''--')))"
+        text = rf"trim(regexp_replace({text}, '[\s\pZ]+', ' ', 'g'))"
+        text = rf"regexp_replace({text}, '^(-?\d+)(\.0*|,00?)$', '\1')"
+        digits = rf"length(regexp_extract({column}, '^\s*(\d+)', 1))"
+        keys += [f"repeat('0', if({digits} > 0, 40 - {digits}, 0)) || {text}", column]
+    return ", ".join(f"{key} nulls first" for key in keys)
+
+
 FILTERS = {
     function.__name__: function
-    for function in (identifier, identifiers, literal, same, found_in, recoded)
+    for function in (identifier, identifiers, literal, same, found_in, recoded, in_order)
 }
+
+
+class _Compiled(jinja2.BytecodeCache):
+    """Spares later runs in this process the compiling. Jinja checks that the text is the same."""
+
+    def __init__(self) -> None:
+        self._code: dict[str, bytes] = {}
+
+    def load_bytecode(self, bucket: jinja2.bccache.Bucket) -> None:
+        if bucket.key in self._code:
+            bucket.bytecode_from_string(self._code[bucket.key])
+
+    def dump_bytecode(self, bucket: jinja2.bccache.Bucket) -> None:
+        self._code[bucket.key] = bucket.bytecode_to_string()
+
+
+_COMPILED = _Compiled()
 
 
 class Templates:
@@ -80,6 +117,7 @@ class Templates:
             undefined=jinja2.StrictUndefined,
             trim_blocks=True,
             lstrip_blocks=True,
+            bytecode_cache=_COMPILED,
         )
         self._environment.filters.update(FILTERS)
 
@@ -104,8 +142,16 @@ def first_line(fault: Exception | None) -> str:
     return str(fault).partition("\n")[0].rpartition("Error: ")[2].rstrip(".!") + "."
 
 
-def purpose_of(sql: str) -> str:
-    """Return a file's opening comment, which describes its table."""
-    header = re.match(r"(?:--.*\n)*", sql)
-    lines = header[0].splitlines() if header else []
-    return " ".join(line.removeprefix("--").strip() for line in lines).removeprefix("Purpose: ")
+def table_comment(sql: str) -> str:
+    r"""Write the statement that gives the table which a file creates the file's opening comment.
+
+    >>> table_comment("-- Purpose: totals.\ncreate table audit.totals as select 1")
+    "comment on table audit.totals is 'Totals.';"
+    """
+    found = _CREATION.match(sql)
+    if found is None:
+        return ""
+    lines = (line.strip().removeprefix("--").strip() for line in found["header"].splitlines())
+    text = " ".join(filter(None, lines)).removeprefix("Purpose: ")
+    comment = literal(text[:1].upper() + text[1:])
+    return f"comment on {found['kind']} {found['name']} is {comment};"

@@ -159,7 +159,7 @@ def _unit_model(atlas: Atlas, name: str, model: Settings) -> Iterator[str]:
     levels = _joined(model["effects"] or [atlas.area])
     covariates = " on census means alone" if model["unit_context"] else ""
     yield f"The model {name} uses {_PREDICTORS[model['method']]}."
-    fit = model["fit"] or ("moments" if model["method"] == "ell" else "reml")
+    fit = model["fit"]
     how = "with a noninformative prior" if model["method"] == "hb" else f"by {_FITS[fit]}"
     weighted = [row["value"] for row in parameters if row["name"] == "weighted"]
     weights = f", {'with' if any(weighted) else 'without'} survey weights" if weighted else ""

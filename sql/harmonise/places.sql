@@ -18,7 +18,7 @@ found as (
 
 select
     *,
-    (row_number() over (order by {{ levels | identifiers }}) - 1)::integer as _place
+    (row_number() over (order by {{ levels | in_order }}) - 1)::integer as _place
 from found
 where list_count([{{ area_path | identifiers }}]) = {{ area_path | length }}
 order by _place

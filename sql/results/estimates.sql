@@ -81,4 +81,4 @@ order by
     model,
     indicator,
     line,
-    {{ keys | map("identifier") | join(" nulls first, ") }} nulls first
+    {{ keys | in_order }}

@@ -26,8 +26,8 @@ MODELS = {
     "by_state": {"method": "census_eb", "split": "state", "effects": ["psu"], **BOOTSTRAP},
     "by_sex": {"method": "census_eb", "split": "sex", "refit_transform": True, **BOOTSTRAP},
     "ell": {"method": "ell", "effects": ["psu"], "errors": "empirical", "simulations": 10},
-    "modified_ell": {"method": "ell", "keep_effects": True, "simulations": 10},
-    "hb": {"method": "hb", "precision": "members", "draws": 20},
+    "modified_ell": {"method": "ell", "keep_effects": True, "fit": "moments", **BOOTSTRAP},
+    "hb": {"method": "hb", "precision": "members", "draws": 20, "fit": "ml", "weighted": True},
 }
 ASKED = {"indicators": ["mean", "fgt1", "gini"], "by": ["sex"]}
 
@@ -76,6 +76,11 @@ def test_the_warehouse_describes_each_model(run):
     assert len(run.table("model.cross_validation")) == len(country()[0])
     warned = run.sql("select model from audit.checks where name = 'ell_variance' order by model")
     assert warned["model"].tolist() == ["ell", "modified_ell"]
+    idle = run.sql("select model, detail from audit.checks where name = 'keys_without_effect'")
+    assert {model: detail.split(": ")[-1] for model, detail in idle.to_numpy()} == {
+        "modified_ell": "`replicates`.",
+        "hb": "`fit`, `weighted`.",
+    }
     assert run.sql("from duckdb_columns() where schema_name = 'model' and comment is null").empty
 
 

@@ -20,6 +20,7 @@ from sae.estimation.area.reporting import Reporting
 from sae.estimation.area.response import check_direct, is_rate
 from sae.estimation.area.scales import SCALES
 from sae.estimation.arrays import Floats, Ints
+from sae.estimation.frames import rank_rows
 from sae.estimation.indicators import Indicator
 from sae.estimation.results import Note, Result
 from sae.estimation.selection import SelectionOptions
@@ -80,7 +81,8 @@ def _groups(
     if keys.columns.empty:
         yield None, np.arange(len(keys))
         return
-    for rows in keys.groupby(list(keys), dropna=False).indices.values():
+    group = rank_rows(keys, list(keys))
+    for rows in np.split(np.argsort(group, kind="stable"), np.cumsum(np.bincount(group))[:-1]):
         values = keys.iloc[rows[0]].dropna()
         yield ", ".join(f"{key}={value}" for key, value in values.items()) or None, rows
 
@@ -109,8 +111,7 @@ class _Run:
                 f"The covariates {listed(columns)} have no value in {listed(places)}. "
                 "Fill them, or leave those covariates out."
             )
-        path = list(targets.geography.path(targets.geography.area))
-        self.area = areas.labels.groupby(path).ngroup().to_numpy()
+        self.area = rank_rows(areas.labels, targets.geography.path(targets.geography.area))
         self.tables: dict[str, list[pd.DataFrame]] = defaultdict(list)
         self.notes: list[Note] = []
 
@@ -142,7 +143,7 @@ class _Run:
         for position, (equation, end) in enumerate(zip(equations, ends, strict=True)):
             indicator = equation.indicator
             own = slice(position * len(rows), (position + 1) * len(rows))
-            rng = stream(self.seed, self.name, "fay_herriot", label(indicator), part or "")
+            rng = stream(self.seed, self.name, "fay_herriot", label(indicator), int(rows[0]))
             combinations: sparse.csr_array = self.reporting.shares[:, rows]
             found = predict(fit, own, equation.scale, combinations, options, rng)
             self.reporting.add(indicator, rows, found)

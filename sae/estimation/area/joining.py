@@ -17,6 +17,7 @@ from sae.estimation.area.independent import IndependentFit
 from sae.estimation.area.neighbours import standardised
 from sae.estimation.area.options import FitMethod
 from sae.estimation.arrays import Floats, Ints
+from sae.estimation.codes import rank_codes
 from sae.estimation.indicators import Indicator
 
 # A spatial model holds some thirty dense matrices of this order, and its time grows as the cube.
@@ -95,7 +96,7 @@ def _over_space_and_time(ties: Ties) -> tuple[Layout, list[structures.Component]
 def _steps(period: pd.Series) -> Ints:
     """Place periods in time: whole numbers keep their gaps, and others go by their order."""
     numbers = pd.to_numeric(period, errors="coerce")
-    ranks, distinct = pd.factorize(period if numbers.isna().any() else numbers, sort=True)
+    ranks, distinct = rank_codes(period if numbers.isna().any() else numbers)
     if len(distinct) < 3:
         raise ModelError(
             f"`time` needs three periods to tell lasting effects from passing ones, and "

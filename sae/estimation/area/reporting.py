@@ -10,6 +10,7 @@ from sae.errors import listed
 from sae.estimation.area.inputs import Areas, modelled, place_names
 from sae.estimation.area.prediction import Prediction
 from sae.estimation.arrays import Floats, Ints
+from sae.estimation.frames import rank_rows
 from sae.estimation.indicators import Indicator
 from sae.estimation.results import Note
 from sae.estimation.summaries import summarise
@@ -30,7 +31,7 @@ class Reporting:
         labels, members = [], []
         for level in levels:
             keys = areas.labels[[*geography.path(level), *targets.by]].assign(level=level)
-            codes = keys.groupby(list(keys), dropna=False).ngroup().to_numpy()
+            codes = rank_rows(keys, list(keys))
             labels.append(keys.iloc[np.unique(codes, return_index=True)[1]])
             members.append(sparse.csr_array((np.ones(n), (codes, np.arange(n)))))
         self._labels = pd.concat(labels, ignore_index=True)

@@ -3,12 +3,10 @@
 from typing import ClassVar
 
 import numpy as np
+from numpy.polynomial.hermite_e import hermegauss
 from scipy.special import expit, logit, ndtr
 
 from sae.estimation.arrays import Floats
-
-_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(21)
-_WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
 
 
 class Scale:
@@ -98,9 +96,16 @@ class Logit(Scale):
         return expit(values)
 
     def expectation(self, mean: Floats, variance: Floats) -> Floats:
-        spread, total = np.sqrt(variance), np.zeros_like(mean)
-        for node, weight in zip(_NODES, _WEIGHTS, strict=True):
-            total += weight * expit(mean + node * spread)
+        """Integrate by Gauss-Hermite's rule, to 1e-8, with more nodes for a wider law."""
+        spread = np.sqrt(variance)
+        widest = min(float(spread.max(initial=0.0)), 5.0)
+        nodes, weights = hermegauss(int(4 + 8 * widest + 8 * widest**2))
+        odds_against = np.exp(-np.clip(mean, -300, 300))
+        total, term = np.zeros_like(mean), np.empty_like(mean)
+        for node, weight in zip(nodes, weights / weights.sum(), strict=True):
+            np.multiply(odds_against, np.exp(np.minimum(node * spread, 300)), out=term)
+            term += 1
+            total += np.divide(weight, term, out=term)
         return total
 
 

@@ -8,8 +8,9 @@ from scipy import sparse
 
 from sae.errors import InputError, listed
 from sae.estimation.arrays import Bools, Floats, Ints
+from sae.estimation.codes import rank_codes
 from sae.estimation.direct.options import SinglePsu
-from sae.estimation.frames import combine_codes
+from sae.estimation.frames import rank_rows
 from sae.estimation.inputs import Survey
 from sae.estimation.targets import Geography
 
@@ -23,8 +24,7 @@ class Domains:
 
     @classmethod
     def of(cls, units: pd.DataFrame, columns: tuple[str, ...]) -> "Domains":
-        parts = [pd.factorize(units[column], sort=True)[0] for column in columns]
-        codes = combine_codes([np.zeros(len(units), dtype=np.int64), *parts])
+        codes = rank_rows(units, columns)
         first = np.unique(codes, return_index=True)[1]
         return cls(codes, units[list(columns)].iloc[first].reset_index(drop=True))
 
@@ -43,7 +43,7 @@ class Design:
         strata = np.zeros(n, dtype=np.int64) if survey.strata is None else survey.strata
         if survey.psu is None:
             # Numbered by content, so that the bootstrap does not depend on the order of rows.
-            others = [pd.factorize(column, sort=True)[0] for _, column in survey.units.items()]
+            others = [rank_codes(column)[0] for _, column in survey.units.items()]
             keys = (*others, survey.size, survey.person_weight, survey.welfare)
             self.psu: Ints = np.argsort(np.lexsort(keys))
         else:

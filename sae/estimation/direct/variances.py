@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sae.estimation.arrays import Floats
+from sae.estimation.codes import number_key
 from sae.estimation.direct.design import Design, Domains
 from sae.estimation.indicators import Indicator
 from sae.estimation.inputs import Survey
@@ -78,7 +79,7 @@ def resampled(
         found[0, :, domain] = [sample.measure(indicator)[0] for indicator in indicators]
         if len(multipliers) < 2 or (psus == psus[0]).all():
             continue
-        rng = stream(seed, "simple random sample", *label)
+        rng = stream(seed, "simple random sample", *map(number_key, label))
         expected_draws = len(rows) * (persons / sizes) / (persons / sizes).sum()
         step = max(1, _BLOCK // len(rows))
         by_design, at_random = [], []

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from sae.estimation.arrays import Bools, Floats, Ints
+from sae.estimation.codes import stream_names
 from sae.estimation.inputs import Batch, Census
 from sae.estimation.streams import stream
 from sae.estimation.targets import NATIONAL, Targets
@@ -23,6 +24,7 @@ class Places:
         self.heads: dict[str, Ints] = {}  # by level, for each place
         self._numbers: dict[str, Ints] = {}
         self._codes = {level: places[level].to_numpy(dtype=object) for level in levels}
+        self._streams: dict[str, list[str]] = {}  # by level, once they are asked for
         is_first = np.arange(len(places)) == 0
         for level in self.levels:
             if level != NATIONAL:
@@ -46,7 +48,15 @@ class Places:
         return self._codes[level][heads].tolist()
 
     def key(self, level: str, head: int) -> Key:
-        return tuple(self._codes[name][head] for name in self.path(level))
+        """Return what keys a place's random streams, however the census spells its codes."""
+        return tuple(self._streams_of(name)[self._numbers[name][head]] for name in self.path(level))
+
+    def _streams_of(self, level: str) -> list[str]:
+        if level not in self._streams:
+            heads = np.unique(self.heads[level])
+            parents = self.heads[self.levels[self.depth(level) - 1]][heads]
+            self._streams[level] = stream_names(self.codes(level, heads), parents.tolist())
+        return self._streams[level]
 
     def find(self, level: str, keys: Sequence[Key]) -> Ints:
         """Return the heads of some places, or -1 for those that the census lacks."""

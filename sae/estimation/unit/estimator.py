@@ -134,14 +134,8 @@ def fit_unit_model(
     terms: TermsBySplit | SelectedTerms,
     options: UnitOptions,
     geography: Geography,
-    *,
-    seed: int = 0,
-    name: str = "main",
 ) -> FittedModel:
-    """Fit the model once per value of the split. The terms under None serve any value.
-
-    No fit is random, so `seed` and `name` change nothing.
-    """
+    """Fit the model once per value of the split. The terms under None serve any value."""
     by_split = terms.terms if isinstance(terms, SelectedTerms) else terms
     fits: dict[str | None, Fit] = {}
     remarks = list(notes.about_method(options, survey))

@@ -41,7 +41,7 @@ class Fit:
         self.sample, self.options = sample, options
         self._restricted = Likelihood(sample)
         self._likelihood = self._restricted
-        if options.fit_method == "ml":
+        if options.fit == "ml":
             self._likelihood = Likelihood(sample, restricted=False)
         self.choice = self.choose(sample.welfare)
         self.y = self.transform.forward(sample.welfare)
@@ -54,7 +54,7 @@ class Fit:
         self.alpha = None
         if options.heteroskedasticity:
             weights = sample.weights
-            if options.fit_method == "moments":  # a cluster's only unit has no residual
+            if options.fit == "moments":  # a cluster's only unit has no residual
                 weights = weights * sample.inner.spread(sample.inner.counts > 1)
             rows = units.iloc[sample.rows]
             self.alpha = AlphaModel.of(options.heteroskedasticity, rows, sample, y, weights)
@@ -79,7 +79,7 @@ class Fit:
         unit, relative = UnitVariance(components.unit), 1 / sample.precision[None]
         if self.alpha is not None:
             residuals = self.alpha_residuals(y, components)
-            rescale = self.options.fit_method != "moments"
+            rescale = self.options.fit != "moments"
             unit = self.alpha.fit(residuals, components.unit, rescale=rescale)
             relative = unit.at(self.alpha.z) / components.unit[:, None]
         gls = Gls(sample, components, relative)
@@ -91,9 +91,9 @@ class Fit:
         converged = np.ones(len(y), dtype=bool)
         if self.posterior is not None:
             return self.posterior.mean_components(), converged
-        if self.options.fit_method == "h3":
+        if self.options.fit == "h3":
             return Components(*henderson(self.sample, y)), converged
-        if self.options.fit_method == "moments":
+        if self.options.fit == "moments":
             inner, unit = ClusterMoments(self.sample, y[0]).components()
             return Components(np.array([inner]), np.array([unit])), converged
         start = None
@@ -107,7 +107,7 @@ class Fit:
     def alpha_residuals(self, y: Floats, components: Components) -> Floats:
         sample = self.sample
         residuals = y - sample.least_squares(y) @ sample.x.T
-        if self.options.fit_method == "moments":
+        if self.options.fit == "moments":
             return residuals - sample.inner.spread(
                 sample.inner.sums(residuals) / sample.inner.counts
             )

@@ -32,6 +32,7 @@ class Plan:
     """The predictor of one split."""
 
     split: str | None
+    stream: str  # what keys the split's random streams
     terms: tuple[Term, ...]
     regressors: Regressors | None
     sampled: Mapping[str, Mapping[int, int]]  # by effect level: each sampled head's column
@@ -77,7 +78,7 @@ class EffectSites:
         normals = []
         for level, heads in self._heads.items():
             distinct, position = np.unique(heads, return_inverse=True)
-            drawn = self._places.normals(level, distinct, n, seed, *keys, self._plan.split or "")
+            drawn = self._places.normals(level, distinct, n, seed, *keys, self._plan.stream)
             normals.append(drawn[:, position])
         return laws.draw_effects(self.groups, normals)
 

@@ -4,13 +4,15 @@ from collections.abc import Iterator, Sequence
 
 from sae.errors import listed
 from sae.estimation.inputs import Survey
-from sae.estimation.results import Note
+from sae.estimation.results import Note, idle_keys_note
 from sae.estimation.terms import Term
 from sae.estimation.unit.fitting import Fit
 from sae.estimation.unit.options import UnitOptions
 
 
 def about_method(options: UnitOptions, survey: Survey) -> Iterator[Note]:
+    if options.idle_keys:
+        yield idle_keys_note(options.idle_keys, options.method)
     if options.unit_context:
         yield Note(
             "unit_context_bias",

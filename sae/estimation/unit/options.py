@@ -20,11 +20,9 @@ FITTED = "yhat"  # among the alpha model's regressors, the fitted value
 _BOOTSTRAPPED = ("census_eb", "eb")
 _FREQUENTIST = (*_BOOTSTRAPPED, "ell")
 _METHODS_OF = {
-    "fit": _FREQUENTIST,
     "heteroskedasticity": _FREQUENTIST,
     "simulations": _FREQUENTIST,
-    "unit_context": ("census_eb", "ell"),
-    "replicates": _BOOTSTRAPPED,
+    "unit_context": _FREQUENTIST,
     "refit_transform": _BOOTSTRAPPED,
     "bootstrap": _BOOTSTRAPPED,
     "sample_in_census": ("census_eb",),
@@ -76,7 +74,7 @@ class UnitOptions(BaseModel):
     transform: Transform = "log_shift"
     transform_parameter: Annotated[float, Field(allow_inf_nan=False)] | None = None
     transform_criterion: Literal["reml", "skewness"] = "reml"
-    fit: Fit | None = None  # REML, but ELL's own moments for ELL
+    fit: Fit = "reml"
     weighted: bool | None = None  # if the survey has weights
     effects: Annotated[tuple[str, ...], Field(min_length=1, max_length=2)] | None = None
     unit_context: bool = False
@@ -147,15 +145,18 @@ class UnitOptions(BaseModel):
             ),
             (self.fit == "moments" and self.method != "ell", 'fit = "moments" applies to ell only'),
             (
-                self.precision and (self.heteroskedasticity or self.fit == "h3"),
+                self.precision
+                and self.method != "hb"
+                and (self.heteroskedasticity or self.fit == "h3"),
                 '`precision` cannot be combined with `heteroskedasticity` or fit = "h3"',
             ),
-            (self.weighted and self.method == "hb", "hb cannot use weights: remove `weighted`"),
         ]
 
     @property
-    def fit_method(self) -> Fit:
-        return self.fit or ("moments" if self.method == "ell" else "reml")
+    def idle_keys(self) -> list[str]:
+        """The stated keys that every model takes, but that do nothing under this method."""
+        idle = {"ell": ("replicates",), "hb": ("fit", "weighted", "replicates")}
+        return [key for key in idle.get(self.method, ()) if key in self.model_fields_set]
 
     @property
     def needs_linked_units(self) -> bool:

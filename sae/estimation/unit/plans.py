@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from sae.estimation.arrays import Floats, Ints
+from sae.estimation.codes import stream_names
 from sae.estimation.execution import Execution
 from sae.estimation.indicators import Indicator
 from sae.estimation.results import Note
@@ -36,17 +37,18 @@ class Planner:
     surveys: Floats | None = None  # (replicates, survey rows) bootstrap welfare
 
     def plans(self) -> list[Plan]:
-        plans = []
-        for split, fit in self.model.fits.items():
+        plans, fits = [], self.model.fits
+        keys = stream_names([split or "" for split in fits])
+        for key, (split, fit) in zip(keys, fits.items(), strict=True):
             with working_on(fit.options, split):
-                plans.append(self._plan(split, fit))
+                plans.append(self._plan(split, key, fit))
         return plans
 
-    def _plan(self, split: str | None, fit: Fit) -> Plan:
+    def _plan(self, split: str | None, key: str, fit: Fit) -> Plan:
         options = fit.options
         regressors = None if fit.alpha is None else fit.alpha.regressors
-        plan = Plan(split, fit.sample.terms, regressors, self._link(split, fit), fit.law)
-        generator = stream(self.seed, self.name, "parameters", split or "")
+        plan = Plan(split, key, fit.sample.terms, regressors, self._link(split, fit), fit.law)
+        generator = stream(self.seed, self.name, "parameters", key)
         if fit.posterior is not None:
             return replace(plan, drawn=fit.posterior.draw(options.draws, fit.transform, generator))
         if options.method == "ell":
@@ -75,9 +77,7 @@ class Planner:
         if options.sample_in_census and additive:
             overlap = Overlap(fit, survey, self.survey_domains, additive)
         measure = (lambda resample: fit.transform.inverse(resample.y)) if keeps_surveys else overlap
-        bootstrap = run_bootstrap(
-            fit, self.seed, (self.name, plan.split or ""), self.execution, measure
-        )
+        bootstrap = run_bootstrap(fit, self.seed, (self.name, plan.stream), self.execution, measure)
         if overlap is not None:
             earlier = [] if self.overlap is None else [self.overlap]
             self.overlap = added([*earlier, overlap.totals(bootstrap.measured)])

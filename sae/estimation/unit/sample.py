@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from sae.estimation.arrays import Floats, Ints
+from sae.estimation.codes import rank_codes
 from sae.estimation.frames import combine_codes
 from sae.estimation.inputs import Survey
 from sae.estimation.targets import Geography
@@ -113,13 +114,12 @@ def label_rows(units: pd.DataFrame, columns: Sequence[str]) -> tuple[Ints, list[
     """Return each row's position among the sorted combinations of some columns, and those."""
     if not columns:
         return np.zeros(len(units), dtype=np.int64), [()]
-    factors = [pd.factorize(units[column], sort=True) for column in columns]
+    factors = [rank_codes(units[column]) for column in columns]
     group = combine_codes([codes for codes, _ in factors])
     example = np.empty(group.max() + 1, dtype=np.int64)
     example[group] = np.arange(len(group))
-    return group, list(
-        zip(*(text.take(codes[example]).tolist() for codes, text in factors), strict=True)
-    )
+    labels = (np.array(text, dtype=object)[codes[example]] for codes, text in factors)
+    return group, list(zip(*labels, strict=True))
 
 
 def build_sample(
@@ -163,5 +163,5 @@ def _content_order(units: pd.DataFrame, keys: list[Floats | Ints]) -> Ints:
     if ((np.diff(keys[0][order]) != 0) | (np.diff(keys[1][order]) != 0)).all():
         return order
     # Columns without repeats come last: one of them may be the position in the file.
-    others = sorted((pd.factorize(units[name], sort=True)[0] for name in units), key=np.max)
+    others = sorted((rank_codes(units[name])[0] for name in units), key=np.max)
     return np.lexsort([*keys, *others][::-1])

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import duckdb
 
 from sae.errors import InputError, listed
-from sae.pipeline.harmonising.codes import Labels, number_key
+from sae.estimation.codes import number_key
+from sae.pipeline.harmonising.codes import Labels
 from sae.readers.limits import MAX_CATEGORIES
 from sae.readers.numbers import Casts
 from sae.readers.options import ReadOptions

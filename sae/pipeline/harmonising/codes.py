@@ -1,43 +1,12 @@
-"""When two spellings are one code."""
+"""Finds a source's codes and labels under any spelling."""
 
-import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
-from functools import lru_cache
 from typing import Any
 
-# Not ",000", which more likely ends a thousand.
-_ZERO_FRACTION = re.compile(r"(-?[0-9]+)(?:\.0*|,0{1,2})")
-_LOOK_ALIKES = str.maketrans("\u2018\u2019\u2010\u2011", "''--")
-_TRUTHS = {"true": "1", "false": "0"}
-
-
-@lru_cache(maxsize=1 << 16)
-def spelling_key(code: str) -> str:
-    """Return what is the same for spellings that are never two codes.
-
-    >>> spelling_key(" LEO\\u0301N"), spelling_key("07.0"), spelling_key("7.10")
-    ('león', '07', '7.10')
-    """
-    if code.isdecimal() and code.isascii():
-        return code
-    text = unicodedata.normalize("NFKC", unicodedata.normalize("NFKC", code).casefold())
-    text = " ".join(text.translate(_LOOK_ALIKES).split())
-    whole = _ZERO_FRACTION.fullmatch(text)
-    return whole[1] if whole else _TRUTHS.get(text, text)
-
-
-@lru_cache(maxsize=1 << 16)
-def number_key(code: str) -> str:
-    """Return what is the same for spellings that are one code unless a file uses both.
-
-    >>> number_key("007"), number_key("7.0"), number_key("0A7")
-    ('7', '7', '0a7')
-    """
-    key = spelling_key(code)
-    return key.lstrip("0") or "0" if key.isdecimal() else key
+from sae.estimation.codes import number_key, spelling_key
 
 
 class Labels:

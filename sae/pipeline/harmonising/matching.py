@@ -11,8 +11,9 @@ from itertools import islice
 from typing import Self
 
 from sae.errors import InputError, listed
+from sae.estimation.codes import spelling_key
 from sae.estimation.results import Note
-from sae.pipeline.harmonising.codes import Codebook, Labels, spelling_key
+from sae.pipeline.harmonising.codes import Codebook, Labels
 
 CodePath = tuple[str | None, ...]
 _MOST_SUGGESTIONS = 30

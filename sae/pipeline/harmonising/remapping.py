@@ -5,8 +5,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 from sae.errors import InputError, listed
+from sae.estimation.codes import number_key
 from sae.estimation.results import Note
-from sae.pipeline.harmonising.codes import Codebook, number_key
+from sae.pipeline.harmonising.codes import Codebook
 from sae.pipeline.harmonising.matching import Coded, CodePath, match, shown
 
 

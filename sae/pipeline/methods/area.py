@@ -11,8 +11,9 @@ from sae.estimation.area.estimator import estimate_fay_herriot
 from sae.estimation.area.inputs import Areas, DirectEstimates, modelled, place_names
 from sae.estimation.arrays import Floats
 from sae.estimation.direct.estimator import sampling_correlation
+from sae.estimation.frames import rank_rows
 from sae.estimation.indicators import Indicator
-from sae.estimation.results import Result
+from sae.estimation.results import Result, idle_keys_note
 from sae.estimation.terms import Term
 from sae.pipeline import model_inputs
 from sae.pipeline.covariates import Covariate, catalogue, require_known, withheld
@@ -47,8 +48,9 @@ def fit(job: Job, name: str) -> None:
 
 
 def predict(job: Job, name: str) -> None:
-    result = _result(job, name)
-    record(job, name, {"estimates": result.estimates}, result.notes)
+    model, result = _model(job, name), _result(job, name)
+    idle = [] if model.weighted is None else [idle_keys_note(["weighted"], model.method)]
+    record(job, name, {"estimates": result.estimates}, (*idle, *result.notes))
 
 
 def _model(job: Job, name: str) -> AreaModelSettings:
@@ -128,7 +130,7 @@ def _areas(job: Job, name: str) -> Areas:
         rows = rows[rows[model.time].notna()]
     if rows.empty:
         raise InputError("No area has a direct estimate. Check the codes and `indicators.by`.")
-    rows = rows.sort_values([*path, *by], na_position="first", ignore_index=True)
+    rows = rows.iloc[np.argsort(rank_rows(rows, [*path, *by]))].reset_index(drop=True)
     labels = rows[[*path, *by]]
 
     refused = withheld(job)

@@ -10,6 +10,7 @@ from sae.estimation.area.inputs import DirectEstimates, modelled, place_names
 from sae.estimation.area.response import check_direct, is_rate
 from sae.estimation.direct.estimator import estimate_direct
 from sae.estimation.direct.usability import USABLE, variance_status
+from sae.estimation.frames import rank_rows
 from sae.estimation.results import Result
 from sae.estimation.summaries import summarise
 from sae.estimation.targets import Targets
@@ -59,7 +60,8 @@ def _direct(job: Job, targets: Targets) -> Result:
     survey = model_inputs.direct_survey(job)
     result = estimate_direct(survey, targets, settings.variances, seed=settings.seed)
     single = result.tables["single_psu_strata"]
-    codes = survey.units["_strata"].drop_duplicates().sort_values().astype("str")
+    examples = np.unique(rank_rows(survey.units, ["_strata"]), return_index=True)[1]
+    codes = survey.units["_strata"].iloc[examples].astype("str")
     single.insert(0, "stratum", codes.array.take(single.pop("stratum_number") - 1))
     return result
 

@@ -42,6 +42,7 @@ class AreaModelSettings(FayHerriotOptions, CommonModelSettings):
 
     method: Literal["fay_herriot"]
     neighbours: Neighbours | None = None
+    weighted: bool | None = None  # a key of every model, but direct estimates are always weighted
 
     @model_validator(mode="after")
     def _structure_can_be_fitted(self) -> Self:

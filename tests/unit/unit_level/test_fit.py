@@ -174,7 +174,7 @@ def test_ell_fits_by_its_own_moments():
         share @ (1 - share)
     )
     var_unit = np.average(u**2, weights=w) * len(u) / (len(u) - 3) - var_area
-    model = fit(survey, weight="w", method="ell", heteroskedasticity=["x1"])
+    model = fit(survey, weight="w", method="ell", fit="moments", heteroskedasticity=["x1"])
     assert_allclose(variances(model), [var_area, var_unit], rtol=1e-10)
     found = model.fits[None]
     assert_allclose(
@@ -276,7 +276,7 @@ def test_constant_and_collinear_terms_are_set_aside_by_name():
     assert_allclose(model.tables["coefficients"]["estimate"][1:], expected[1:], rtol=1e-6)
 
 
-@pytest.mark.parametrize("options", [{}, {"fit": "ml"}, {"fit": "h3"}, {"method": "ell"}])
+@pytest.mark.parametrize("options", [{}, {"fit": "ml"}, {"fit": "h3"}, {"method": "ell", "fit": "moments"}])
 def test_a_variance_of_zero_is_a_result(options):
     survey = SURVEY.assign(income=np.exp(3 + Y - SURVEY.groupby("area")["y"].transform("mean")))
     model = fit(survey, covariates=[], **options)

@@ -153,7 +153,7 @@ def test_ell_equals_its_literal_simulation(errors, keep):
         {"transform": "none", "split": "sex"},
         {"fit": "h3", "weight": "w", "heteroskedasticity": ["x1", "yhat"]},
         {"method": "eb", "transform": "dual", "split": "sex"},
-        {"method": "ell", "heteroskedasticity": ["x1"], "errors": "empirical"},
+        {"method": "ell", "fit": "moments", "heteroskedasticity": ["x1"], "errors": "empirical"},
     ],
 )
 def test_closed_forms_equal_the_engine_s_own_simulation(options):
@@ -162,7 +162,6 @@ def test_closed_forms_equal_the_engine_s_own_simulation(options):
         "own_fgt2": lambda y, w: np.average(np.maximum(1 - y / LINE, 0) ** 2, weights=w),
     }
     given = COMMON | {"indicators": ["fgt0", "fgt2"], "report": ["state"], "simulations": 1500}
-    given |= {} if options.get("method") == "ell" else {"replicates": 200}
     result = run(SURVEY, CENSUS, functions=functions, **given, **options)
     found, mse = (wide(result, value, "state") for value in ("estimate", "mse"))
     for name in ("fgt0", "fgt2"):
