@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import duckdb
 
 from sae.pipeline.signals import on_stop_signal
-from sae.pipeline.templates import Templates, identifier, literal, purpose_of
+from sae.pipeline.templates import Templates, identifier, literal, table_comment
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -48,9 +48,11 @@ class Warehouse:
         self.connection = connect(path)
         self.templates = templates
         self.stage = START
-        for schema in SCHEMAS:
-            self.connection.execute(f"create schema if not exists {schema}")
-        self.connection.execute(templates.render("meta/sql"))
+        schemas = "".join(f"create schema if not exists {schema};" for schema in SCHEMAS)
+        log = templates.render("meta/sql")
+        self.connection.execute(f"begin; {schemas} {log}; {table_comment(log)} commit")
+        # Or else a checkpoint writes the census over again, only to even out its row groups.
+        self.configure(max_vacuum_tasks=0)
 
     def close(self) -> None:
         self.connection.close()
@@ -61,13 +63,11 @@ class Warehouse:
 
     def run(self, file: str, /, **names: Any) -> None:
         """Run a file of `sql/`. Its opening comment becomes that of the table it creates."""
-        before = self.relations()
         with self.templates.explained(file):
             sql = self.templates.render(file, **names)
             self.connection.execute(sql)
-        self.connection.execute("insert into meta.sql values (?, ?, ?)", [self.stage, file, sql])
-        for relation, kind in self.relations().items() - before.items():
-            self.connection.execute(f"comment on {kind} {relation} is {literal(purpose_of(sql))}")
+        record = ", ".join(map(literal, (self.stage, file, sql)))
+        self.connection.execute(f"{table_comment(sql)} insert into meta.sql values ({record})")
 
     def store(self, table: str, frame: "pd.DataFrame") -> None:
         """Append a data frame's rows to a table by column name, creating what is missing."""
