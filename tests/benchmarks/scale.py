@@ -38,7 +38,11 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=["census_eb"], help=", ".join(CASES))
     parser.add_argument("--country", choices=COUNTRIES, default="standard")
-    arguments, flags = parser.parse_known_args()
+    parser.add_argument("--threads")
+    parser.add_argument("--memory-limit")
+    arguments = parser.parse_args()
+    given = {"--threads": arguments.threads, "--memory-limit": arguments.memory_limit}
+    flags = [f"{flag}={value}" for flag, value in given.items() if value]
     country = COUNTRIES[arguments.country]
     for case in arguments.cases:
         path = in_new_process(country.pipeline, case, **CASES[case])
