@@ -68,3 +68,14 @@ def test_the_draft_runs_on_the_reference_files(reference, tmp_path, survey, cens
     estimates = sae.run(tmp_path / "pipeline.toml").estimates
     rates = estimates.query(f"model == 'main' and indicator == 'fgt0' and level == '{area}'")
     assert rates["estimate"].between(0, 1).sum() == n_areas
+
+
+def test_published_estimates_get_a_draft_of_an_area_level_model(reference, tmp_path):
+    files = (reference / "ghana" / name for name in ("direct_glss7.dta", "FHcensus_district.dta"))
+    draft = draft_pipeline(*files, folder=tmp_path)
+    assert "share no code of district" in draft
+    assert tomllib.loads(draft)["census"]["count"] == "pop"
+    edit = '[columns]\ndistrict = { census = "region * 100 + district" }\n'
+    (tmp_path / "pipeline.toml").write_text(draft + edit, encoding="utf-8")
+    rates = sae.run(tmp_path / "pipeline.toml").estimates.query("model == 'main'")
+    assert rates.query("level == 'district'")["estimate"].between(0, 1).sum() == 216

@@ -1,13 +1,15 @@
 """Writes the draft."""
 
 import json
+import math
 import os
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import chain
 from pathlib import Path
 
 from sae.errors import listed
-from sae.pipeline.drafting.guesses import Pair, likely, likely_levels, verdict
+from sae.pipeline.drafting.guesses import Pair, likely, likely_estimates, likely_levels, verdict
 from sae.pipeline.drafting.profiles import Profile, profile_columns
 from sae.readers.names import folded
 from sae.readers.options import ReadOptions
@@ -21,10 +23,16 @@ _MEANINGS = {
     "id": "checked for duplicates",
     "strata": "for the variances of direct estimates",
     "psu": "for the variances of direct estimates",
+    "indicator": "what the estimates are of: fgt0, mean, ...",
+    "estimate": "each area's direct estimate; a rate is a fraction",
+    "variance": "its sampling variance",
+    "n_sample": "its sample size",
 }
 _SURVEY_ROLES = ("welfare", "weight", "size", "id", "strata", "psu")
 _CENSUS_ROLES = ("size", "count", "id")
 Roles = dict[str, list[str]]
+Profiles = Mapping[str, Profile]
+Shared = Mapping[str, Pair]
 
 
 def draft_pipeline(survey_path: Path, census_path: Path, *, folder: Path) -> str:
@@ -33,21 +41,63 @@ def draft_pipeline(survey_path: Path, census_path: Path, *, folder: Path) -> str
     shared = {
         column.name: Pair(survey[key], column) for key, column in census.items() if key in survey
     }
+    paths = _relative(survey_path, folder), _relative(census_path, folder)
+    levels = likely_levels(shared)
+    # A table of areas has no more rows than there are combinations of its codes.
+    n_places = math.prod(shared[level].survey.n_distinct for level in levels)
+    is_of_areas = not levels or next(iter(survey.values())).n_rows <= n_places
+    draft = _of_areas if is_of_areas and likely_estimates(survey) else _of_units
+    sections = draft(survey, census, shared, levels, paths)
+    return "\n\n".join("\n".join(section) for section in sections) + "\n"
+
+
+def _of_units(
+    survey: Profiles, census: Profiles, shared: Shared, levels: list[str], paths: tuple[str, str]
+) -> list[Iterator[str]]:
     survey_roles = {role: likely(role, survey.values()) for role in _SURVEY_ROLES}
     census_roles = {role: likely(role, census.values()) for role in _CENSUS_ROLES}
     if not (survey_roles["size"] and census_roles["size"]):
         survey_roles["size"] = census_roles["size"] = []
-    levels = likely_levels(shared)
     uses = _uses(shared, levels, survey_roles | {"count": census_roles["count"]})
-    sections = [
-        _comment(_decisions(survey_roles, levels)),
+    return [
+        _comment(_decisions(_about_units(survey_roles), shared, levels)),
         _comment(_comparison(shared, uses)),
         _comment(_unshared(survey, census)),
-        _source("survey", _relative(survey_path, folder), survey_roles),
-        _source("census", _relative(census_path, folder), census_roles),
-        _model(levels, uses),
+        _source("survey", paths[0], survey_roles),
+        _source("census", paths[1], census_roles),
+        chain(_variables(levels, uses), _unit_model(levels)),
     ]
-    return "\n\n".join("\n".join(section) for section in sections) + "\n"
+
+
+def _of_areas(
+    direct: Profiles, census: Profiles, shared: Shared, levels: list[str], paths: tuple[str, str]
+) -> list[Iterator[str]]:
+    """Draft a model of published estimates, whose covariates come from the census alone."""
+    estimates, variances = zip(*likely_estimates(direct), strict=True)
+    is_rate = estimates[0].span is not None and estimates[0].span[2] <= 1
+    roles = {
+        "indicator": ["fgt0" if is_rate else "mean"],
+        "estimate": [column.name for column in estimates],
+        "variance": [column.name for column in variances],
+        "n_sample": likely("n_sample", direct.values()),
+    }
+    census_roles = {"count": likely("population", census.values())}
+    own = {column.name: Pair(column, column) for column in census.values()}
+    uses = _uses(own, levels, census_roles)
+    questions = [
+        f"Does {estimates[0].name} hold each area's published {roles['indicator'][0]}?",
+        "If the census has one row per area, `count` must be its population.",
+        "Keep the covariates that may explain the estimates; the lasso chooses among them.",
+    ]
+    return [
+        _comment(_decisions(questions, shared, levels)),
+        _comment(_comparison(shared, uses)),
+        _comment(_unshared(direct, census)),
+        _source("direct", paths[0], roles),
+        _source("census", paths[1], census_roles),
+        _variables(levels, uses),
+        iter(["[models.main]", 'method = "fay_herriot"']),
+    ]
 
 
 def _profiles(path: Path) -> dict[str, Profile]:
@@ -56,31 +106,39 @@ def _profiles(path: Path) -> dict[str, Profile]:
         return {folded(n): p for n, p in profile_columns(source, source.columns).items()}
 
 
-def _uses(shared: Mapping[str, Pair], levels: Sequence[str], roles: Roles) -> dict[str, str]:
+def _uses(shared: Shared, levels: Sequence[str], roles: Roles) -> dict[str, str]:
     taken = {folded(names[0]): role for role, names in roles.items() if names and role != "size"}
     taken |= {folded(level): "geography" for level in levels}
     return {name: taken.get(folded(name)) or verdict(pair) for name, pair in shared.items()}
 
 
-def _decisions(roles: Roles, levels: Sequence[str]) -> Iterator[str]:
+def _decisions(questions: Iterable[str], shared: Shared, levels: Sequence[str]) -> Iterator[str]:
     yield "A draft. Every choice in it is a guess from the columns' names and values."
     yield ""
     yield "Left to decide:"
-    if roles["welfare"]:
-        yield f"- Is {roles['welfare'][0]} the welfare measure, and is it per person?"
-    else:
-        yield "- Name the welfare measure, and take it and its parts out of the covariates."
     if levels:
         yield f"- Is {levels[-1]} the level that estimates are for?"
     else:
         yield "- Name the geography. If its columns differ between the files, use [columns]."
+    for level in levels:
+        survey, census = shared[level]
+        if survey.is_apart_from(census):
+            yield f"- The two files share no code of {level}. Spell them alike in [columns]."
+    yield from (f"- {question}" for question in questions)
+
+
+def _about_units(roles: Roles) -> Iterator[str]:
+    if roles["welfare"]:
+        yield f"Is {roles['welfare'][0]} the welfare measure, and is it per person?"
+    else:
+        yield "Name the welfare measure, and take it and its parts out of the covariates."
     if not roles["weight"]:
-        yield "- No weight was found, so the survey counts as a simple random sample."
-    yield "- Put the official poverty line in place of 60% of the median."
-    yield "- Keep a covariate only if both files measure it alike. Move codes to `categorical`."
+        yield "No weight was found, so the survey counts as a simple random sample."
+    yield "Put the official poverty line in place of 60% of the median."
+    yield "Keep a covariate only if both files measure it alike. Move codes to `categorical`."
 
 
-def _comparison(shared: Mapping[str, Pair], uses: Mapping[str, str]) -> Iterator[str]:
+def _comparison(shared: Shared, uses: Mapping[str, str]) -> Iterator[str]:
     if not shared:
         yield "The files share no column name."
         return
@@ -101,7 +159,7 @@ def _comparison(shared: Mapping[str, Pair], uses: Mapping[str, str]) -> Iterator
         yield "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True))
 
 
-def _unshared(survey: Mapping[str, Profile], census: Mapping[str, Profile]) -> Iterator[str]:
+def _unshared(survey: Profiles, census: Profiles) -> Iterator[str]:
     for side, own, other in (("survey", survey, census), ("census", census, survey)):
         names = [column.name for key, column in own.items() if key not in other]
         yield f"Only in the {side}: {listed(names, most=40) or 'nothing'}."
@@ -120,13 +178,16 @@ def _source(side: str, path: str, roles: Roles) -> Iterator[str]:
         yield f"{'' if names or role == 'welfare' else '# '}{setting:28} {remark}"
 
 
-def _model(levels: Sequence[str], uses: Mapping[str, str]) -> Iterator[str]:
+def _variables(levels: Sequence[str], uses: Mapping[str, str]) -> Iterator[str]:
     yield "[geography]"
     yield f"levels = {_toml(levels)}  # coarse to fine"
     yield f"area = {_toml(levels[-1] if levels else '')}"
     yield "\n[covariates]"
     for kind in ("numeric", "categorical"):
         yield f"{kind} = {_toml([name for name, use in uses.items() if use == kind])}"
+
+
+def _unit_model(levels: Sequence[str]) -> Iterator[str]:
     yield f"# context = {_toml(levels[-1:])}  # adds the covariates' census means"
     yield "\n[indicators]"
     yield "lines = { relative = { median = 0.6 } }  # or an amount: { national = 1100 }"

@@ -16,6 +16,8 @@ _NAMES = {
     "weight": [r"\w*(weight|wgt|wght)\w*|pw|wt|wta_\w+|factor\w*|fexp|pond\w*|peso|poids"],
     "size": [r"(hh_?|household_?)size|(n_?)?members|tam_?hog\w*|tot_integ|taille"],
     "count": [r"count|freq\w*"],
+    "population": [r"(total_?)?pop(ulation)?|poblaci[oó]n", r"count|freq\w*"],
+    "n_sample": [r"n|n_?sample|sample_?size"],
     "id": [r"(hh_?|household_?)?id|folio\w*"],
     "strata": [r"strat(a|um|e)\w*|estrato|est_dis"],
     "psu": [r"psu\w*|upm|cluster\w*|grappe"],
@@ -25,6 +27,7 @@ _LEVELS = [
     r"prov|provinc(e|ia)|departe?a?mento?|county|adm(in)?2",
     r"district|distrito|mun|muni|municip[a-z]+|comm?un[ea]|canton|lga|adm(in)?3",
 ]
+_VARIANCE = re.compile(r"var(?:iance)?_(.+)|(.+)_var(?:iance)?")
 _ROWS_PER_PLACE = 5
 
 
@@ -45,6 +48,17 @@ def likely(role: str, columns: Iterable[Profile]) -> list[str]:
         if re.fullmatch(pattern, column.name.casefold())
     )
     return list(dict.fromkeys(matches))
+
+
+def likely_estimates(columns: Mapping[str, Profile]) -> list[tuple[Profile, Profile]]:
+    """Return each column that has its variance beside it, as published estimates do."""
+    found = []
+    for key, variance in columns.items():
+        match = _VARIANCE.fullmatch(key)
+        estimate = columns.get(match[1] or match[2]) if match else None
+        if estimate and estimate.has_fractions and variance.span and variance.span[0] >= 0:
+            found.append((estimate, variance))
+    return found
 
 
 def likely_levels(shared: Mapping[str, Pair]) -> list[str]:

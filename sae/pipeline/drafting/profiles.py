@@ -43,6 +43,11 @@ class Profile:
         """Return whether every category of another column is one of this one's."""
         return bool(other.codes) and (other.codes <= self.codes or other.names <= self.names)
 
+    def is_apart_from(self, other: "Profile") -> bool:
+        """Return whether both columns' categories are known, and none is in both."""
+        ours, theirs = self.codes | self.names, other.codes | other.names
+        return bool(ours and theirs) and ours.isdisjoint(theirs)
+
     def __str__(self) -> str:
         if self.span is not None and self.is_quantity:
             low, mean, high = (f"{x:,.0f}" if abs(x) >= 1e4 else f"{x:.4g}" for x in self.span)
