@@ -142,7 +142,8 @@ class Atlas:
     def _level(self, level: str) -> Level:
         path = self.path(level)
         query = (
-            f"select distinct {quoted(path)} from results.estimates where level = ? order by all"
+            f"select {quoted(path)} from results.estimates where level = ? "
+            f"group by {quoted(path)} order by {_in_order(path)}"
         )
         codes: list[tuple[str, ...]] = [()]
         if path:
@@ -174,7 +175,7 @@ class Atlas:
         keys = execute(f"select {labels}, count(*) {source} group by all order by all", [level])
         counted = keys.fetchall()
         rows = execute(
-            f"select dense_rank() over (order by {quoted(path or ['level'])}) - 1 as _place, "
+            f"select dense_rank() over (order by {_in_order(path or ['level'])}) - 1 as _place, "
             f"{quoted(_BLANKED)}, n_sample, population, "
             f"list_position({list(QUALITIES)}, quality) - 1 as quality {source} order by {labels}",
             [level],
@@ -207,6 +208,12 @@ def heading(name: str) -> str:
     ('Local authority', 'PSU')
     """
     return (name[:1].upper() + name[1:]).replace("_", " ")
+
+
+def _in_order(path: list[str]) -> str:
+    """Write the `order by` list that puts the code 2 before 10."""
+    columns = (quoted([name]) for name in path)
+    return ", ".join(f"try_cast({column} as hugeint), {column}" for column in columns)
 
 
 def _position(order: list[str], name: str | None) -> int:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from sae.charts.labels import PERCENT
-from sae.errors import AuditError, listed
+from sae.errors import AuditError, InputError, SettingsError, listed
 from sae.report.atlas import Atlas
 from sae.report.tables import Record, Tables, quoted
 
@@ -17,7 +17,13 @@ _OUTCOMES = {
     "Passed": "good",
 }
 _LISTED_ROWS = re.compile(r"\brows\s+\d+(?:(?:, ?| and )\d+)*(?: more)?")
-_ONE_ROW = re.compile(r"\brow \d.*", re.DOTALL)
+_QUOTED_ROW = re.compile(r"\brow \d+(?:,\d+)*(?:, column |: ).*", re.DOTALL)
+_ONE_ROW = re.compile(r"\brow \d+(?:,\d+)*")
+# Such errors pass on what a parser or DuckDB said, which may quote a record in any wording.
+_UNQUOTED_ERRORS = {
+    SettingsError.exit_code: "A setting or a file of SQL is wrong, or does not fit the inputs.",
+    InputError.exit_code: "An input cannot be read, or holds a value that cannot be used.",
+}
 
 
 @dataclass(frozen=True)
@@ -46,9 +52,12 @@ def without_records(text: str, whole: str) -> str:
     'The largest are in rows named in the log. Check them.'
     >>> without_records("a.csv, row 7, column 'income': '1 200' is no number.", "the log")
     'a.csv, row … (the rest concerns one record, and is in the log).'
+    >>> without_records("It lost 2 rows, the first being a.csv, row 1,204. Mend it.", "the log")
+    'It lost 2 rows, the first being a.csv, a row named in the log. Mend it.'
     """
     text = _LISTED_ROWS.sub(f"rows named in {whole}", text)
-    return _ONE_ROW.sub(f"row … (the rest concerns one record, and is in {whole}).", text)
+    text = _QUOTED_ROW.sub(f"row … (the rest concerns one record, and is in {whole}).", text)
+    return _ONE_ROW.sub(f"a row named in {whole}", text)
 
 
 def _outcome(check: Record) -> str:
@@ -66,9 +75,8 @@ def verdict(run: Record, checks: list[Record]) -> Verdict:
     if run["status"] == "failed" and (run["exit_code"] != AuditError.exit_code or not blocking):
         where = f" in the stage {run['failed_stage']}" if run["failed_stage"] else ""
         summary = f"The run stopped{where}. Nothing was published."
-        reasons = [without_records(run["error"], "the manifest")] if run["error"] else []
         title = "Blocked" if run["exit_code"] == AuditError.exit_code else "Failed"
-        return Verdict(title, "bad", summary, reasons)
+        return Verdict(title, "bad", summary, [_cause(run)] if run["error"] else [])
     if run["status"] == "failed":
         summary = f"{_counted(len(blocking), 'blocking check')} failed. Nothing was published."
         return Verdict("Blocked", "bad", summary, [check["detail"] for check in blocking])
@@ -82,6 +90,12 @@ def verdict(run: Record, checks: list[Record]) -> Verdict:
         summary += f" Checks to look at: {listed(names, most=4)}."
         return Verdict("Passed with warnings", "warn", summary, [])
     return Verdict("Passed", "good", summary, [])
+
+
+def _cause(run: Record) -> str:
+    if kind := _UNQUOTED_ERRORS.get(run["exit_code"]):
+        return f"{kind} The message may quote a record, so it is only in the log and manifest.json."
+    return without_records(run["error"], "the manifest")
 
 
 def _counted(n: int, noun: str) -> str:

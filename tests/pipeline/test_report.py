@@ -354,16 +354,19 @@ def test_a_blocked_run_says_why(browser, tmp_path):
         assert not page.locator("#explorer, .signatures").count()
 
 
-def test_a_failed_run_says_why_without_quoting_a_record(tmp_path):
+@pytest.mark.parametrize("query", [None, "select *, income::double as amount from survey"])
+def test_a_failed_run_says_why_without_quoting_a_record(tmp_path, query):
     survey, census = country()
     survey = survey.astype({"income": object})
     survey.loc[5, "income"] = "1234 or so"
-    with pytest.raises(InputError, match="1234 or so"):
-        sae.run(write_pipeline(tmp_path, (survey, census)))
+    if query:  # DuckDB words this error, and names no row
+        (tmp_path / "survey.sql").write_text(query)
+    with pytest.raises((InputError, SettingsError), match="1234 or so"):
+        sae.run(write_pipeline(tmp_path, (survey, census), survey={"sql": query and "survey.sql"}))
     (report,) = tmp_path.glob("out/runs/*/report.html")
     text = report.read_text(encoding="utf-8")
     assert "<h2>Failed</h2>" in text
-    assert "survey.csv, row …" in text
+    assert "only in the log and manifest.json" in text
     assert "1234 or so" not in text
 
 
