@@ -80,6 +80,16 @@ expectations:
       expected: a census that holds the sample
       remedy: Check that a code means the same place in both.
 
+  - type: expect_column_values_to_be_between
+    kwargs: {column: n_rows, max_value: 0}
+    severity: critical
+    meta:
+      name: no_total_rows
+      table: audit.total_rows
+      found: "a census row that holds as many persons as all the others, in {places}"
+      expected: no row of totals, which would count everyone twice
+      remedy: Remove it from the file, or filter it out in census.sql.
+
   # Identifiers
   - type: expect_column_values_to_be_between
     kwargs: {column: n_repeats, max_value: 0}
@@ -193,6 +203,17 @@ expectations:
         in both. Weights on another scale make the direct n_poor wrong.
 
   - type: expect_column_values_to_be_between
+    kwargs: {column: sure_gap, max_value: 0.1}
+    severity: warning
+    meta:
+      name: regional_weight_totals
+      table: audit.regional_weights
+      found: "{survey_share:.1%} of the weights and {census_share:.1%} of the census in {place}"
+      expected: shares within {max_value:.0%} of each other, or within sampling error
+      remedy: Check that both files are complete there, and that its weights are on the scale of
+        the others.
+
+  - type: expect_column_values_to_be_between
     kwargs: {column: largest_over_median, max_value: 20}
     severity: warning
     meta:
@@ -278,8 +299,8 @@ expectations:
       subject: source
       found: "{share:.1%} of the {source} unusable, for {reasons}; worst areas: {worst_areas}"
       expected: at most {max_value:.1%}
-      remedy: Fill the gaps, leave those columns out, or raise audit.max_missing.
-        audit.excluded_rows lists the rows.
+      remedy: Fill the gaps, remove any row of totals, leave those columns out, or raise
+        audit.max_missing. audit.excluded_rows lists the rows.
 
   - type: expect_column_values_to_be_between
     kwargs: {column: share, max_value: 0}
@@ -400,7 +421,7 @@ expectations:
     meta:
       name: similar_spreads
       table: audit.comparability
-      where: category is null and place is null
+      where: category is null
       subject: covariate
       found: "a standard deviation of {term} of {survey_sd} in the survey and {census_sd} in the
         census"
@@ -413,7 +434,7 @@ expectations:
     meta:
       name: similar_ranges
       table: audit.comparability
-      where: category is null and place is null
+      where: category is null
       subject: covariate
       found: "survey values of {term} beyond the census's range by {survey_overreach:.2g} times
         its width"

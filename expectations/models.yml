@@ -26,7 +26,7 @@ expectations:
     severity: warning
     meta:
       name: marginal_r2
-      found: "that the covariates of {fit} explain {r2_marginal:.1%} of the variance"
+      found: "an R² of {r2_marginal:.1%} from the covariates of {fit}"
       expected: at least {min_value:.0%}
       remedy: Add covariates or context. Unsampled areas have nothing else to go by.
 
@@ -35,7 +35,7 @@ expectations:
     severity: warning
     meta:
       name: conditional_r2
-      found: "that the covariates and effects of {fit} explain {r2_conditional:.1%} of the variance"
+      found: "an R² of {r2_conditional:.1%} from the covariates and effects of {fit}"
       expected: at least {min_value:.0%}
       remedy: Add covariates, and check that welfare belongs to the rows that it was joined to.
 

@@ -141,6 +141,17 @@ expectations:
       expected: at least {min_value}
       remedy: The model adds nothing in sampled areas. Add covariates, or use census_eb.
 
+  - type: expect_column_values_to_be_between
+    kwargs: {column: n_implausible, max_value: 0}
+    severity: warning
+    meta:
+      name: plausible_lines
+      where: model = 'direct' and indicator = 'fgt0'
+      found: "that nearly everyone or nearly no one is poor by {series}"
+      expected: a national rate from 0.1% to 95%
+      remedy: Check that welfare and the line share their currency and period, and that both are
+        per person.
+
   # Release
   - type: expect_column_values_to_be_between
     kwargs: {column: n_without_mse, max_value: 0}

@@ -82,6 +82,21 @@ def other_units(survey, census):
     return (survey, census), {}
 
 
+def one_odd_state(survey, census):
+    north = survey["state"] == "north"
+    survey.loc[north, "age"] = 50 + (survey.loc[north, "age"] - 50) // 5
+    census.loc[census["state"] == "south", "rooms"] = census["rooms"].clip(upper=4)
+    survey.loc[survey["state"] == "west", "weight"] *= 2
+    return (survey, census), {}
+
+
+def totals_below_the_census(survey, census):
+    sums = census.groupby("state", as_index=False)[["members", "age"]].sum()
+    subtotal = sums[:1].assign(id="a", district="Total", psu="Total")
+    without_area = sums[1:2].assign(id="b")
+    return (survey, pd.concat([census, subtotal.drop(columns="age"), without_area])), {}
+
+
 PLANTED = {
     bad_places: {
         "survey_places_in_census": "1 district codes of the survey that the census lacks, "
@@ -130,6 +145,15 @@ PLANTED = {
         "similar_spreads": "age",
         "similar_ranges": "age",
     },
+    totals_below_the_census: {
+        "no_total_rows": "north/Total/Total",
+        "max_missing": "% of the census unusable",
+    },
+    one_odd_state: {
+        "similar_spreads": "age in north",
+        "similar_ranges": "rooms in south",
+        "regional_weight_totals": "of the census in west",
+    },
 }
 CLEAN = [
     {"models": EB, "covariates": WITH_CONTEXT},
@@ -172,6 +196,14 @@ def test_linkage_and_comparability_equal_a_plain_computation(tmp_path):
         "matched": [30] * 18,
         "census_only": [0] * 6,
     }
+    persons = survey["weight"] * survey["members"]
+    of_psus = persons.groupby([survey["state"], survey["district"], survey["psu"]]).sum()["west"]
+    everyone = (census["n"] * census["members"]).groupby(census["state"]).sum()
+    shares = of_psus.sum() / persons.sum(), everyone["west"] / everyone.sum()
+    t = (shares[0] - shares[1]) * persons.sum() / np.sqrt(len(of_psus) * of_psus.var())
+    (west,) = audit.rows("from audit.regional_weights where place = 'west'")
+    assert west[1:3] == pytest.approx(shares)
+    assert west[3] == pytest.approx(stats.norm.ppf(stats.t.cdf(t, len(of_psus) - 1)), abs=0.01)
     found = audit.sql("from audit.comparability").set_index("term")
     assert len(found) == 5 * 4
     for term, values, state in [

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
+from sae.pipeline.settings.schema import _RESERVED
 from tests.pipeline.audited import audited, shipped_checks
 from tests.pipeline.tiny import country
 
@@ -65,6 +66,35 @@ def test_planted_faults_warn(tmp_path, plant):
     audit = audited(tmp_path, frames, through="audit_models", **changes)
     audit.assert_found(PLANTED[plant])
     assert not audit.error
+
+
+def test_an_area_level_model_gets_the_checks_that_apply_to_it(tmp_path):
+    survey, census = country()
+    for frame, district, years in ((survey, "01", 15), (census, "01", 15), (census, "08", 60)):
+        frame.loc[(frame["state"] == "west") & (frame["district"] == district), "age"] += years
+    models = {"main": {"method": "fay_herriot", "transform": None, "replicates": None}}
+    models["main"]["covariates"] = ["age"]
+    models["flat"] = {"method": "fay_herriot", "covariates": []}
+    audit = audited(tmp_path, (survey, census), through="audit_models", models=models)
+    audit.assert_found(
+        {
+            "marginal_r2": "0.0% from the covariates of the fit for mean",
+            "influential_areas": "the largest are west/01, ",
+            "extrapolation": "age beyond the sample's range",
+        }
+    )
+
+
+def test_no_level_can_take_the_name_of_a_column_beside_it(fitted):
+    beside_levels = fitted.rows(
+        "select distinct unnest(list(column_name)) from duckdb_columns() "
+        "where schema_name in ('model', 'audit') group by schema_name, table_name "
+        "having bool_or(column_name = 'district')"
+    )
+    settings = fitted.job.settings
+    names = {name for (name,) in beside_levels if name[0] != "_"} - {*settings.geography.levels}
+    assert "design_effect" in names
+    assert names <= {*_RESERVED}
 
 
 def test_a_fit_that_did_not_converge_blocks(fitted):

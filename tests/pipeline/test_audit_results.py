@@ -37,9 +37,12 @@ WARNING = {
         "coverage": "of mean overlap",
     },
     f"update results.estimates set {SCALED.format(0.1)} where {MAIN} and indicator = 'fgt0';"
+    f"update results.estimates set {SCALED.format(0.001)} where model = 'direct' "
+    "and indicator = 'fgt0' and level = 'national';"
     f"update results.estimates set mse = 100 * mse where {MAIN} and indicator = 'mean';"
     f"update results.estimates set quality = 'suppressed', mse = null where indicator = 'fgt1'": {
         "indicators_in_order": "fgt1 (national) above fgt0 (national) in 28 places",
+        "plausible_lines": "poor by fgt0 (national)",
         "precision_gain": "mean",
         "errors_present": "28 estimates of fgt1",
         "areas_published": "fgt1 (national) suppressed in 100%",

@@ -65,6 +65,22 @@ def test_every_level_equals_dense_algebra(areas):
     np.testing.assert_allclose(result.tables["shrinkage"].shrinkage, expected)
 
 
+def test_diagnostics_equal_their_definitions(areas):
+    areas = areas.assign(x=areas.x.where(areas.y.notna(), 30.0))
+    result, seen = fit(areas), areas.dropna(subset="y")
+    var_area = parameters(result)["var_area"]
+    deviation = np.sqrt(var_area + seen.v.to_numpy())
+    x, y = design(seen) / deviation[:, None], seen.y.to_numpy() / deviation
+    slopes = np.linalg.lstsq(x, y)[0]
+    without = [np.linalg.lstsq(np.delete(x, i, 0), np.delete(y, i))[0] for i in range(len(y))]
+    distances = [np.sum((x @ (slopes - other)) ** 2) / 2 for other in without]
+    np.testing.assert_allclose(result.tables["shrinkage"].cooks_distance.dropna(), distances)
+    explained = np.var(design(seen) @ slopes)
+    assert parameters(result)["r2_marginal"] == pytest.approx(explained / (explained + var_area))
+    overreach = result.tables["extrapolation"].set_index("term").overreach
+    assert overreach["x"] == pytest.approx((30 - seen.x.max()) / np.ptp(seen.x))
+
+
 def test_multivariate_fit_equals_dense_algebra_with_values_missing():
     areas = two_indicators(country(40), np.random.default_rng(4))
     areas.loc[[1, 2], "y"] = np.nan

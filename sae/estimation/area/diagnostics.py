@@ -13,9 +13,12 @@ from sae.estimation.area.joining import Ties
 from sae.estimation.area.neighbours import morans_i
 from sae.estimation.area.response import UNSAMPLED
 from sae.estimation.area.structures import LARGEST_CORRELATION
+from sae.estimation.arrays import Bools, Floats
 from sae.estimation.results import Note
+from sae.estimation.terms import INTERCEPT
 
 _FEW_PSUS = 10
+_ROUNDING = 1e-9
 
 
 def describe(
@@ -25,12 +28,15 @@ def describe(
     to_terms, response = equation.to_terms, equation.response
     covariance = to_terms @ fit.covariance[columns, columns] @ to_terms.T
     synthetic = equation.regression.design @ fit.coefficients[columns]
-    residual = (response.values - synthetic) / np.sqrt(
-        fit.effect_variance[rows] + response.variance
-    )
+    deviation = np.sqrt(fit.effect_variance[rows] + response.variance)
+    residual = (response.values - synthetic) / deviation
+    used, design = response.is_used, equation.regression.design
+    explained = 0.0 if equation.terms == [INTERCEPT] else synthetic[used].var()
     parameters = {
         **fit.parameters,
         **response.parameters,
+        # Of the variance between the areas' true values: no covariate explains sampling error.
+        "r2_marginal": explained and explained / (explained + fit.effect_variance[rows].mean()),
         "log_likelihood": fit.log_likelihood,
         "n_areas_fitted": float(response.is_used.sum()),
     }
@@ -52,6 +58,10 @@ def describe(
             shrinkage=fit.shrinkage[rows],
             synthetic=equation.scale.expectation(synthetic, fit.effect_variance[rows]),
             residual=residual,
+            cooks_distance=_cooks_distances(design / deviation[:, None], residual, used),
+        ),
+        "extrapolation": pd.DataFrame(
+            {"term": equation.terms, "overreach": _overreach(equation.covariates, used)}
         ),
         **equation.tables,
     }
@@ -64,6 +74,24 @@ def describe(
             tests.append({"period": name or None, **morans_i(residual[seen], links)})
         tables["morans_i"] = pd.DataFrame(tests).astype({"period": "str"})
     return tables
+
+
+def _cooks_distances(design: Floats, residual: Floats, used: Bools) -> Floats:
+    """Return how far each row moves a regression of independent rows, scaled to variance 1."""
+    basis = np.linalg.qr(design[used]).Q
+    leverage = np.sum(basis**2, axis=1)
+    own = residual[used] - basis @ (basis.T @ residual[used])
+    free = np.where(leverage < 1 - _ROUNDING, 1 - leverage, np.nan)
+    distances = np.full(len(used), np.nan)
+    distances[used] = (own / free) ** 2 * leverage / design.shape[1]
+    return distances
+
+
+def _overreach(covariates: Floats, used: Bools) -> Floats:
+    """Return how far each column goes beyond its range in the used rows, in widths of it."""
+    least, most = covariates[used].min(axis=0), covariates[used].max(axis=0)
+    beyond = np.maximum(covariates - most, least - covariates).max(axis=0)
+    return beyond / np.where(most > least, most - least, np.nan)
 
 
 def remarks(equation: Equation, fit: Fit, labels: pd.DataFrame) -> Iterator[Note]:

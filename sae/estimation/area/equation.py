@@ -37,6 +37,7 @@ class Equation:
     scale: Scale
     response: Response
     terms: list[str]
+    covariates: Floats  # their values in every row
     regression: Regression  # on an orthonormal design, whatever the covariates' units
     to_terms: Floats  # turns its coefficients into those of `terms`
     tables: Mapping[str, pd.DataFrame]
@@ -101,7 +102,16 @@ def specify(
     unseen = np.flatnonzero((np.ptp(sample.design, axis=0) == 0) & (np.ptp(design, axis=0) > 0))
     unlearnable = [names[column] for column in unseen]
     return Equation(
-        indicator, direct, scale, response, terms, regression, to_terms, chosen.tables, unlearnable
+        indicator,
+        direct,
+        scale,
+        response,
+        terms,
+        design[:, columns],
+        regression,
+        to_terms,
+        chosen.tables,
+        unlearnable,
     )
 
 

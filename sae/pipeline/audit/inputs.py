@@ -31,6 +31,8 @@ class Inputs:
         settings, geography = self._settings, self._settings.geography
         coded = geography.levels if settings.survey else geography.area_path
         self._run("places")
+        if settings.census.size or settings.census.count:
+            self._run("total_rows")
         self._run("linkage", coded=coded)
         self._run(
             "linkage_summary",
@@ -56,6 +58,10 @@ class Inputs:
             self._run("extremes", has_weights=bool(survey.weight))
             if survey.weight and self._counts_units:
                 self._run("weight_totals", has_size=bool(survey.size))
+                if len(settings.geography.area_path) > 1:
+                    self._run(
+                        "regional_weights", has_size=bool(survey.size), has_psu=bool(survey.psu)
+                    )
         self._run("duplicates", unique_keys=keys)
         self._measure_context()
         self._compare()

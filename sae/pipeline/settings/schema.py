@@ -35,7 +35,10 @@ DIRECT = "direct"  # the model name of the direct estimates
 _RESERVED = (
     *("model", "level", "indicator", "line", "estimate", "mse", "cv", "lower", "upper"),
     *("n_sample", "population", "quality", "quality_reason", "n_survey", "n_census", "status"),
-    *("split", "effect", "variance"),
+    *("split", "part", "effect", "variance", "standardised", "shrinkage", "cooks_distance"),
+    *("direct", "direct_variance", "direct_lower", "direct_upper", "z", "is_inside", "is_used"),
+    *("model_variance", "synthetic", "residual", "unadjusted", "target", "ratio", "difference"),
+    *("n_psu", "design_effect", "effective_n", "bias_factor", "stratum", "rule"),
 )
 
 

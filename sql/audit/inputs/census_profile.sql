@@ -1,4 +1,4 @@
--- Purpose: moments of the census's covariates. One pass serves all the numeric ones.
+-- Purpose: moments of covariates in the census's areas. One pass serves all the numeric ones.
 -- Grain: one row per covariate, category and place of audit.survey_profile.
 {% set top = levels[0] | identifier %}
 {% set times = "c._count * " if has_counts else "" %}
@@ -10,7 +10,7 @@ with regions as (
 
 units as not materialized (
     from harmonised.census
-    {{ "where _count > 0 and isfinite(_count)" if has_counts }}
+    where _place is not null {{ "and _count > 0 and isfinite(_count)" if has_counts }}
 ),
 
 cells as (

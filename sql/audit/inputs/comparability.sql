@@ -18,6 +18,8 @@ differences as (
         greatest(sqrt((m.survey_sd ^ 2 + m.census_sd ^ 2) / 2), least(n.survey_sd, n.census_sd))
             as scale,
         sqrt(greatest(m.cluster_variance, m.census_sd ^ 2 / m.effective_n)) as se,
+        greatest(m.survey_kurtosis, n.survey_kurtosis, 3) - 1 as variance_of_squares,
+        greatest(m.census_max - m.census_min, n.census_sd) as census_width,
         -- No sampling error explains a mean beyond every value of the other source.
         m.n_survey >= 10 and m.category is null and (
             m.survey_mean not between n.census_min and n.census_max
@@ -37,8 +39,9 @@ scored as (
         -- Regions are many, so chance alone goes further there.
         coalesce(abs(z) > if(place is null, 3, 4), false) or is_off_scale as is_beyond_error,
         if(category is null, nullif(survey_sd, 0) / nullif(census_sd, 0), null) as spread_ratio,
-        2 * abs(ln(spread_ratio)) > 3 * sqrt(greatest(survey_kurtosis - 1, 2) / effective_n)
-            as is_spread_beyond_error
+        -- A place may have few clusters, and a covariate may be nearly constant within each.
+        if(place is null, 3 / sqrt(effective_n), 4 / sqrt(least(effective_n, n_clusters)))
+        * sqrt(variance_of_squares) < 2 * abs(ln(spread_ratio)) as is_spread_beyond_error
     from differences
 )
 
@@ -65,6 +68,6 @@ select
     if(is_beyond_error, gap, 0) as sure_gap,
     if(is_spread_beyond_error, greatest(spread_ratio, 1 / spread_ratio), 1) as sure_spread_factor,
     greatest(survey_max - census_max, census_min - survey_min, 0)
-    / nullif(census_max - census_min, 0) as survey_overreach
+    / nullif(census_width, 0) as survey_overreach
 from scored
 order by place is not null, gap desc, covariate asc, category asc, place asc

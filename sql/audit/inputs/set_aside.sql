@@ -37,6 +37,15 @@ areas as (
         filter (where share > 0 and area is not null)[:5] as worst_areas
     from audit.set_aside_by_area
     group by source
+),
+
+unplaced as (
+    select
+        _source as source,
+        fsum(_n_persons) filter (where {{ area_path[-1] | identifier }} is null)
+        / nullif(fsum(_n_persons), 0) as share
+    from audit.places
+    group by _source
 )
 
 select
@@ -44,11 +53,13 @@ select
     coalesce(a.n_units, 0) as n_units,
     coalesce(a.n_set_aside, 0) as n_set_aside,
     -- A row with no count may stand for any number of units, so its share of rows counts too.
-    greatest(a.n_set_aside / nullif(a.n_units, 0), r.n_uncounted / s.n_rows, 0) as share,
+    -- So does the share of persons with no area, since a row of totals is one unit.
+    greatest(a.n_set_aside / nullif(a.n_units, 0), r.n_uncounted / s.n_rows, u.share, 0) as share,
     s.n_rows - coalesce(r.n_excluded, 0) as n_usable_rows,
     r.reasons,
     a.worst_areas
 from sources as s
 left join areas as a on s.source = a.source
 left join reasons as r on s.source = r.source
+left join unplaced as u on s.source = u.source
 order by s.source

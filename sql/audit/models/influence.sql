@@ -1,42 +1,56 @@
--- Purpose: what moves a unit-level fit most, and what its residuals vary with.
--- Grain: one row per unit-level model and fit.
+-- Purpose: what moves a fit most, and what its residuals vary with.
+-- Grain: one row per model and fit. An area-level one has no units.
 {% from "audit/labels.sql" import fit_label, place_label %}
 create table audit.influence as
 with units as (
-    select
-        r.*,
-        s._weight
-    from model.residuals as r
-    inner join harmonised.survey as s on r.survey_row = s._row
+    {% if "residuals" in tags %}
+        select
+            r.*,
+            {{ fit_label(tags.residuals) }} as fit
+        from model.residuals as r
+    {% else %}
+        select
+            {% for name in ("survey_row", "weight", "fitted", "standardised", "cooks_distance") %}
+                null::double as {{ name }},
+            {% endfor %}
+            null::varchar as model,
+            null::varchar as fit
+        where false
+    {% endif %}
 ),
 
 of_units as (
     select
         model,
-        {{ fit_label(tags.residuals) }} as fit,
+        fit,
         count(standardised) as n,
         max(cooks_distance) as max_unit_cooks,
         arg_max(survey_row, (cooks_distance, -survey_row), 3)
         filter (where cooks_distance is not null) as influential_rows,
         nullif(corr(abs(standardised), fitted), 'nan'::double) as heteroskedasticity,
-        nullif(corr(standardised, ln(_weight)), 'nan'::double) as weight_correlation
+        nullif(corr(standardised, ln(weight)), 'nan'::double) as weight_correlation
     from units
     group by model, fit
 ),
 
 of_places as (
-    select
-        e.model,
-        {{ fit_label(tags.effects) }} as fit,
-        max(e.cooks_distance) as max_place_cooks,
-        arg_max({{ place_label(levels, "e") }}, e.cooks_distance, 3) as influential_places
-    from model.effects as e
-    group by all
+    {% for table in ("effects", "shrinkage") if table in tags %}
+        {% set place = place_label(levels if table == "effects" else area_path, "e") %}
+        {{ "union all" if not loop.first }}
+        select
+            e.model,
+            {{ fit_label(tags[table]) }} as fit,
+            max(e.cooks_distance) as max_place_cooks,
+            arg_max({{ place }}, e.cooks_distance, 3) as influential_places
+        from model.{{ table }} as e
+        where isfinite(e.cooks_distance)
+        group by all
+    {% endfor %}
 )
 
 select
-    u.model,
-    u.fit,
+    coalesce(u.model, p.model) as model,
+    coalesce(u.fit, p.fit) as fit,
     u.max_unit_cooks,
     u.influential_rows,
     {% for name in ("heteroskedasticity", "weight_correlation") %}
@@ -46,4 +60,4 @@ select
     p.max_place_cooks,
     p.influential_places
 from of_units as u
-left join of_places as p on u.model = p.model and u.fit = p.fit
+full join of_places as p on u.model = p.model and u.fit = p.fit

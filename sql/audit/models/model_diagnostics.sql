@@ -44,12 +44,10 @@ select
     s.residual_kurtosis,
     s.effect_skewness,
     s.effect_kurtosis,
-    {{ "i.heteroskedasticity" if "residuals" in tags else "null" }}::double as heteroskedasticity,
-    {{ "i.weight_correlation" if "residuals" in tags else "null" }}::double as weight_correlation
+    i.heteroskedasticity,
+    i.weight_correlation
 from parameters as p
 left join inflation as v on p.model = v.model and p.fit = v.fit
 left join shapes as s on p.model = s.model and p.fit = s.fit
-{% if "residuals" in tags %}
-    left join audit.influence as i on p.model = i.model and p.fit = i.fit
-{% endif %}
+left join audit.influence as i on p.model = i.model and p.fit = i.fit
 order by p.model, p.fit

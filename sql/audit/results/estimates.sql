@@ -33,6 +33,10 @@ select
         min(j._label, 10) filter (where j._is_{{ fault }}) as {{ fault }},
     {% endfor %}
     count(*) filter (where j.estimate is not null and j.mse is null) as n_without_mse,
+    count(*) filter (
+        where j.indicator = 'fgt0' and j._label = 'the nation'
+        and j.estimate not between 0.001 and 0.95
+    ) as n_implausible,
     avg((j.quality = 'suppressed')::integer) filter (where j._is_area and j._is_due)
         as share_suppressed
 from judged as j
