@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -68,15 +68,15 @@ def rank_codes(column: pd.Series) -> tuple[Ints, list[str]]:
     return ranks[positions], [values[at] for at in order]
 
 
-def stream_names(codes: Sequence[str], parents: Sequence[Hashable] | None = None) -> list[str]:
-    """Name the random streams of different codes, given in order, whatever their spelling.
+def stream_names(codes: Sequence[str], parents: Sequence[int]) -> list[str]:
+    """Name the random streams of different places, given in order, whatever their spelling.
 
-    >>> stream_names(["07", "7", "08"]), stream_names(["07", "7"], ["north", "south"])
-    (['7', '7#2', '8'], ['7', '7'])
+    >>> stream_names(["07", "7", "08", "7"], parents=[0, 0, 0, 1])
+    ['7', '7#2', '8', '7']
     """
-    seen: Counter[tuple[Hashable, str]] = Counter()
+    seen: Counter[tuple[int, str]] = Counter()
     names = []
-    for parent, key in zip(parents or [None] * len(codes), map(number_key, codes), strict=True):
+    for parent, key in zip(parents, map(number_key, codes), strict=True):
         seen[parent, key] += 1
         names.append(key if seen[parent, key] == 1 else f"{key}#{seen[parent, key]}")
     return names

@@ -1,6 +1,6 @@
 """Turns data frames into what the estimators are given, refusing values they cannot use."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from numbers import Real
@@ -30,9 +30,12 @@ _RESULT_COLUMNS = (
 
 def names(given: str | Sequence[str] | None) -> tuple[str, ...]:
     """Return one name or several as a tuple without repeats."""
-    return (
-        (given,) if isinstance(given, str) else tuple(dict.fromkeys(() if given is None else given))
-    )
+    try:
+        return tuple(
+            dict.fromkeys([given] if isinstance(given, str) else () if given is None else given)
+        )
+    except TypeError:
+        raise SettingsError(f"Expected a name or a list of names, not {given!r}.") from None
 
 
 def validated(model: type[Settings], given: Any, what: str) -> Settings:
@@ -96,6 +99,11 @@ class Columns:
         return codes, pd.array(list(map(_as_text, values)), dtype="str")
 
     def _column(self, name: str) -> pd.Series:
+        if not isinstance(name, Hashable):
+            kind = type(name).__name__
+            raise SettingsError(
+                f"Expected the name of a column of the {self.source}, not a {kind}."
+            )
         if name not in self.frame.columns:
             hint = suggestion(str(name), map(str, self.frame.columns))
             raise InputError(f"The {self.source} has no column {name!r}. {hint}")
@@ -173,6 +181,10 @@ def targets_from(
             f"The estimates would have two columns {listed(sorted(taken))}. "
             "Give each level and each `by` column a name of its own."
         )
+    if functions and not (
+        isinstance(functions, Mapping) and all(map(callable, functions.values()))
+    ):
+        raise SettingsError("`functions` must map names to functions of welfare and weights.")
     if taken := set(names(indicators)) & set(functions or {}):
         raise SettingsError(f"`functions` repeats the indicator {listed(taken)}. Rename it.")
     built = build_indicators(names(indicators), resolve_lines(lines, survey), functions)
@@ -190,24 +202,27 @@ def survey_from_frame(
     positive: Sequence[str] = (),
     weight: str | None = None,
     size: str | None = None,
-    strata: str | None = None,
-    psu: str | None = None,
+    strata: Sequence[str] = (),
+    psu: Sequence[str] = (),
 ) -> Survey:
-    """Return the survey. `text` names levels and categories, `positive` lines and the like."""
+    """Return the survey. `text` names levels and categories, `positive` lines and the like.
+
+    `strata` and `psu` are the columns that together identify one.
+    """
     columns = Columns(frame, "survey")
     units = {
         **{name: columns.numbers(name) for name in numeric},
         **{name: columns.numbers(name, "positive") for name in positive},
         **{name: columns.text(name) for name in text},
     }
-    design = [columns.codes(name)[0] for name in (strata, psu) if name is not None]
+    design = [columns.codes(name)[0] for name in (*strata, *psu)]
     return Survey(
         units=pd.DataFrame(units, index=pd.RangeIndex(len(frame))),
         welfare=columns.numbers(welfare),
         size=np.ones(len(frame)) if size is None else columns.numbers(size, "positive"),
         weight=None if weight is None else columns.numbers(weight, "positive"),
-        strata=None if strata is None else design[0],
-        psu=None if psu is None else combine_codes(design),
+        strata=combine_codes(design[: len(strata)]) if strata else None,
+        psu=combine_codes(design) if psu else None,
     )
 
 
@@ -248,6 +263,8 @@ def census_from_frame(
         SIZE: np.ones(len(frame)) if size is None else columns.numbers(size, "positive"),
         COUNT: np.ones(len(frame)) if count is None else columns.numbers(count, "zero or more"),
     }
+    if not arrays[COUNT].any():
+        raise InputError(f"The census's column {count!r} is zero in every row. Mend the counts.")
     if survey_row is not None and survey is not None:
         arrays[SURVEY_ROW] = survey_row
         arrays[OBSERVED] = np.where(survey_row < 0, np.nan, survey.welfare[survey_row])

@@ -69,7 +69,7 @@ def parse_indicator(name: str) -> Indicator:
     for kind in _PLAIN:
         if name == kind:
             return Indicator(name, kind)
-    if match := re.fullmatch(r"(fgt|ge|q)(\d+(?:\.\d+)?)", name):
+    if match := re.fullmatch(r"(fgt|ge|q)(\d+(?:\.\d+)?)", str(name)):
         family, number = match[1], float(match[2])
         if family == "fgt":
             return Indicator(name, "fgt", number)
@@ -77,7 +77,7 @@ def parse_indicator(name: str) -> Indicator:
             return Indicator(name, "ge", number)
         if family == "q" and 0 < number < 100:
             return Indicator(name, "quantile", number / 100)
-    raise SettingsError(f"There is no indicator {name!r}. {suggestion(name, _EXAMPLES)}")
+    raise SettingsError(f"There is no indicator {name!r}. {suggestion(str(name), _EXAMPLES)}")
 
 
 def build_indicators(

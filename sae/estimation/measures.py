@@ -135,14 +135,16 @@ class Ranked:
 
     def _gini(self) -> Floats:
         ranks = 2 * _dot(self._amounts, self._cumulated) - _dot(self._amounts, self.weights)
-        return ranks / (self._persons * self._amounts.sum(axis=1)) - 1
+        return ranks / (self._persons * _if_positive(self._amounts.sum(axis=1))) - 1
 
     def _share_ratio(self) -> Floats:
         def amount_up_to(probability: float) -> Floats:
             last = _count_below(self.values, np.nextafter(self.quantile(probability), np.inf)) - 1
             return self._cumulated_amounts[self._rows, last]
 
-        return (self._cumulated_amounts[:, -1] - amount_up_to(0.8)) / amount_up_to(0.2)
+        return (self._cumulated_amounts[:, -1] - amount_up_to(0.8)) / _if_positive(
+            amount_up_to(0.2)
+        )
 
     def _entropy(self, order: float) -> Floats:
         if order == 2:
@@ -186,6 +188,11 @@ class Ranked:
                 f"The function of the indicator {indicator.name!r} failed with {error!r}. "
                 "It must take arrays of welfare and of weights, and return one number."
             ) from error
+
+
+def _if_positive(totals: Floats) -> Floats:
+    """A share of a total that is not positive means nothing."""
+    return np.where(totals > 0, totals, np.nan)
 
 
 def _dot(left: Floats, right: Floats) -> Floats:

@@ -19,6 +19,10 @@ class Geography:
         """Return the levels whose codes together identify a place at `level`."""
         return () if level == NATIONAL else self.levels[: self.levels.index(level) + 1]
 
+    def identifying(self, column: str) -> tuple[str, ...]:
+        """Return the columns that tell a column's values apart: for a level, its parents too."""
+        return self.path(column) if column in self.levels else (column,)
+
 
 @dataclass(frozen=True)
 class Grouping:

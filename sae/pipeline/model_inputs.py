@@ -27,23 +27,25 @@ def _survey(job: Job, condition: str) -> Survey:
     assert design is not None
     units = job.warehouse.frame(f"from design.survey where {condition} order by _row")
 
+    strata = [*_path_of(job, design.strata), "_strata"]
+    psu = [*strata, *_path_of(job, design.psu), "_psu"]
     return Survey(
         units,
         welfare=units["_welfare"].to_numpy(),
         size=units["_size"].to_numpy(),
         weight=units["_weight"].to_numpy() if design.weight else None,
-        strata=rank_rows(units, ["_strata"]) if design.strata else None,
-        psu=rank_rows(units, ["_strata", *_psu_path(job), "_psu"]) if design.psu else None,
+        strata=rank_rows(units, strata) if design.strata else None,
+        psu=rank_rows(units, psu) if design.psu else None,
     )
 
 
-def _psu_path(job: Job) -> tuple[str, ...]:
-    """A PSU that is a geography level has a code that is unique only within its parent."""
-    geography, design = job.settings.geography, job.settings.survey
+def _path_of(job: Job, column: str | None) -> tuple[str, ...]:
+    """A stratum or PSU that is a geography level has a code unique only within its parent."""
+    geography = job.settings.geography
     for level in geography.levels:
         given = job.settings.columns.get(level, level)
         spelling = given if isinstance(given, str) else given.survey or level
-        if design is not None and design.psu in (level, spelling):
+        if column in (level, spelling):
             return geography.hierarchy.path(level)
     return ()
 

@@ -82,9 +82,9 @@ def test_no_area_is_published_as_perfectly_precise():
 
 
 def test_a_simple_random_sample_has_design_effect_one():
-    survey = draw(np.random.default_rng(3))
+    survey = draw(np.random.default_rng(3)).assign(equal=20)
     asked = {"indicators": ["mean", "n_poor", "gini"], "lines": 1, "replicates": 2000}
-    result = sae.direct(survey, welfare="y", area="area", report=[], **asked)
+    result = sae.direct(survey, welfare="y", area="area", weight="equal", report=[], **asked)
     effects = result.tables["design_effects"]
     np.testing.assert_allclose(effects.design_effect[:2], 1)
     np.testing.assert_allclose(effects.effective_n[:2], len(survey))

@@ -106,6 +106,10 @@ def fay_herriot(
 
     geography = geography_from(area, levels)
     path = list(geography.path(area))
+    if time in path:
+        raise SettingsError(f"`time` names the level {time!r}. Name the column of periods.")
+    if not isinstance(covariances, Mapping | None):
+        raise SettingsError("`covariances` must map pairs of `estimate` columns to columns.")
     columns, labels = _sorted(areas, [*path, *names(time)])
     listed_covariates = names((*names(covariates), *names(categorical)))
     numeric = [
@@ -123,7 +127,7 @@ def fay_herriot(
             raise SettingsError(f"The forced term {name!r} is unknown. {suggestion(name, known)}")
 
     indicators = _indicators(names(estimate), names(indicator), transform)
-    variances = (variance,) if isinstance(variance, str) else tuple(variance)
+    variances = tuple(variance) if isinstance(variance, list | tuple) else names(variance)
     if len(variances) != len(indicators) and (variances or effective_n is None):
         raise SettingsError("Name one `variance` column for each `estimate` column.")
     if effective_n is not None and any(i.bounds != (0, 1) for i in indicators.values()):

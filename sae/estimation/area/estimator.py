@@ -41,7 +41,7 @@ def estimate_fay_herriot(
     """Fit a model per indicator, `by` category and value of `split`, and join their estimates.
 
     The tables are ``coefficients``, ``parameters``, ``selection``, ``lasso_path``,
-    ``shrinkage`` and, with neighbours, ``morans_i``.
+    ``shrinkage``, ``extrapolation`` and, with neighbours, ``morans_i``.
     """
     run = _Run(areas, targets, options, selection, seed, name)
     indicators = list(dict.fromkeys(map(modelled, targets.indicators)))
@@ -76,7 +76,9 @@ def _groups(
 ) -> Iterator[tuple[str | None, Ints]]:
     """Yield the name and the rows of each set of areas that has a model of its own."""
     keys = areas.labels[[column for column in targets.by if column != options.time]]
-    if options.split is not None and options.split not in targets.by:
+    if options.split in targets.geography.path(targets.geography.area):
+        keys = keys.join(areas.labels[list(targets.geography.identifying(options.split))])
+    elif options.split is not None and options.split not in targets.by:
         keys = keys.assign(**{options.split: areas.covariates[options.split]})
     if keys.columns.empty:
         yield None, np.arange(len(keys))

@@ -51,7 +51,7 @@ def direct(
     Parameters
     ----------
     welfare, weight, size, strata, psu
-        Columns of `survey`.
+        Columns of `survey`. A stratum or PSU that is one of `levels` is unique within its parent.
     area, levels, report, by
         The domains, as in a pipeline file.
     indicators, lines, functions
@@ -86,8 +86,8 @@ def direct(
         positive=[spec.column for spec in specs.values() if spec.column],
         weight=weight,
         size=size,
-        strata=strata,
-        psu=psu,
+        strata=() if strata is None else geography.identifying(strata),
+        psu=() if psu is None else geography.identifying(psu),
     )
     targets = targets_from(
         sample,

@@ -9,7 +9,7 @@ from sae.errors import listed
 from sae.estimation.arrays import Floats
 from sae.estimation.direct.design import Design, Domains
 from sae.estimation.direct.options import DirectOptions
-from sae.estimation.direct.usability import USABLE, variance_status
+from sae.estimation.direct.usability import NO_ESTIMATE, USABLE, variance_status
 from sae.estimation.direct.variances import linearise, linearised, outcomes, resampled
 from sae.estimation.indicators import Indicator
 from sae.estimation.inputs import Survey
@@ -43,7 +43,9 @@ def estimate_direct(
     labels = estimates[["level", *targets.keys, "indicator", "line", "n_sample"]]
     effects = labels.join(table[["n_psu", "design_effect", "effective_n", "bias_factor", "status"]])
     tables = {"design_effects": effects, "single_psu_strata": single}
-    return Result(estimates, tables, tuple(_notes(effects, single, targets)))
+    return Result(
+        estimates, tables, (*_design_notes(survey, targets), *_notes(effects, single, targets))
+    )
 
 
 def _estimate(
@@ -71,6 +73,8 @@ def _estimate(
         rate = estimate if indicator.bounds == (0, 1) else None
         if indicator.kind == "n_poor":
             rate = estimate / persons
+            if survey.weight is None:  # the sample's own count would pass for the population's
+                estimate = np.full(len(domains), np.nan)
         status = variance_status(estimate, variance, rate=rate, n_psu=n_psu)
         mse = np.where(status == USABLE, variance * inflation, np.nan)
         effect = mse / np.where(srs_variance > 0, srs_variance, np.nan)
@@ -91,6 +95,24 @@ def _estimate(
         )
 
 
+def _design_notes(survey: Survey, targets: Targets) -> Iterator[Note]:
+    if survey.weight is None and any(i.kind == "n_poor" for i in targets.indicators):
+        message = (
+            "Without weights the survey has no direct estimate of n_poor, so it is left empty."
+        )
+        yield Note("total_needs_weights", message, "info")
+    if survey.psu is None:
+        return
+    areas = Domains.of(survey.units, targets.geography.path(targets.geography.area))
+    n_areas = np.bincount(np.unique(survey.psu * len(areas) + areas.codes) // len(areas))
+    if np.median(n_areas[n_areas > 0]) > 2:
+        yield Note(
+            "psus_span_areas",
+            "Most PSUs lie in three areas or more. If their numbers start again in each area, "
+            "the variances are wrong: list the PSU in `levels`, or give each a code of its own.",
+        )
+
+
 def _notes(effects: pd.DataFrame, single: pd.DataFrame, targets: Targets) -> Iterator[Note]:
     area = targets.geography.area
     path = list(targets.geography.path(area))
@@ -102,7 +124,7 @@ def _notes(effects: pd.DataFrame, single: pd.DataFrame, targets: Targets) -> Ite
             f"{listed(places)}. The rule {single['rule'].iloc[0]!r} gives their variance; "
             "no estimate is changed.",
         )
-    unusable = effects[(effects["level"] == area) & (effects["status"] != USABLE)]
+    unusable = effects[(effects["level"] == area) & ~effects["status"].isin([USABLE, NO_ESTIMATE])]
     unusable = unusable[unusable[list(targets.by)].isna().all(axis=1)]
     if places := dict.fromkeys(map("/".join, unusable[path].to_numpy())):
         yield Note(

@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 from sae.estimation.arrays import Floats
 
 USABLE = "usable"
+NO_ESTIMATE = "no estimate"
 ONE_PSU = "one PSU"
 AT_BOUND = "rate of 0 or 1"
 # A standard error this small against its estimate is rounding, in single precision too.
@@ -23,7 +24,7 @@ def variance_status(
     """
     never = np.zeros(len(estimate), dtype=bool)
     faults = {
-        "no estimate": np.isnan(estimate),
+        NO_ESTIMATE: np.isnan(estimate),
         ONE_PSU: never if n_psu is None else n_psu < 2,
         AT_BOUND: never if rate is None else (abs(rate) < 1e-12) | (abs(rate - 1) < 1e-12),
         "no variance": np.isnan(variance),

@@ -2,6 +2,7 @@
 
 from collections import ChainMap
 from collections.abc import Callable, Mapping, Sequence
+from numbers import Integral
 from typing import Any
 
 import pandas as pd
@@ -76,8 +77,8 @@ def _estimator(method: Method, summary: str) -> Callable[..., Result]:
     ) -> Result:
         if "method" in options:
             raise SettingsError(f"{method} takes no `method`. Call that method's own function.")
-        if threads is not None and threads < 1:
-            raise SettingsError("`threads` must be at least 1.")
+        if threads is not None and not (isinstance(threads, Integral) and threads >= 1):
+            raise SettingsError("`threads` must be a whole number, at least 1.")
         if options.get("weighted") and weight is None:
             raise SettingsError("`weighted` needs the survey's `weight`.")
         model = validated(UnitOptions, {**options, "method": method}, "the options")

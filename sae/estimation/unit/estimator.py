@@ -51,7 +51,7 @@ def select_unit_terms(
     held = [term.name for term in forced if term in candidates]
     chosen: dict[str | None, Selection] = {}
     remarks: list[Note] = []
-    for split, rows in split_rows(survey, options).items():
+    for split, rows in split_rows(survey, options, geography).items():
         with working_on(options, split):
             chosen[split] = _select(
                 survey, rows, candidates, options, selection, geography, held, seed
@@ -139,7 +139,7 @@ def fit_unit_model(
     by_split = terms.terms if isinstance(terms, SelectedTerms) else terms
     fits: dict[str | None, Fit] = {}
     remarks = list(notes.about_method(options, survey))
-    for split, rows in split_rows(survey, options).items():
+    for split, rows in split_rows(survey, options, geography).items():
         offered = by_split[split if split in by_split else None]
         with working_on(options, split):
             sample = build_sample(survey, rows, offered, options, geography)

@@ -141,7 +141,9 @@ class Job:
         codes = batch[PLACE if is_level else split].astype(np.int64)
         position, example = number_combinations([codes])
         if is_level:
-            values = self.domains.places.codes(split, codes[example])
+            places = self.domains.places
+            path = (places.codes(level, codes[example]) for level in places.path(split))
+            values = list(map("/".join, zip(*path, strict=True)))
         else:
             values = [self.categories[split][code] for code in codes[example]]
         index = {plan.split: at for at, plan in enumerate(self.plans)}

@@ -68,12 +68,14 @@ def stack_by_split(tables: Mapping[str | None, pd.DataFrame]) -> pd.DataFrame:
     return stacked
 
 
-def split_rows(survey: Survey, options: UnitOptions) -> dict[str | None, Ints]:
-    """Return the survey's rows for each value of the split."""
+def split_rows(
+    survey: Survey, options: UnitOptions, geography: Geography
+) -> dict[str | None, Ints]:
+    """Return the survey's rows for each value of the split; a place goes by its whole path."""
     if options.split is None:
         return {None: np.arange(len(survey.welfare))}
-    group, keys = label_rows(survey.units, [options.split])
-    return {key[0]: np.flatnonzero(group == index) for index, key in enumerate(keys)}
+    group, keys = label_rows(survey.units, geography.identifying(options.split))
+    return {"/".join(key): np.flatnonzero(group == index) for index, key in enumerate(keys)}
 
 
 def _where(options: UnitOptions, split: str | None) -> str:

@@ -101,6 +101,15 @@ def not_positive(expected: float, units: float) -> Note:
     )
 
 
+def beyond_survey(areas: Sequence[str]) -> Note:
+    return Note(
+        "beyond_survey",
+        f"In {len(areas):,} areas, mean welfare is predicted above that of the survey's richest "
+        f"unit: {listed(areas, most=5)}. Look for census covariates far outside the survey's "
+        "range, such as a code for no answer, or for a transform that does not suit the data.",
+    )
+
+
 def undefined(names: Sequence[str]) -> Note:
     return Note(
         "undefined",

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from sae.estimation.arrays import Floats, Ints
-from sae.estimation.codes import stream_names
 from sae.estimation.execution import Execution
 from sae.estimation.indicators import Indicator
 from sae.estimation.results import Note
@@ -37,9 +36,9 @@ class Planner:
     surveys: Floats | None = None  # (replicates, survey rows) bootstrap welfare
 
     def plans(self) -> list[Plan]:
-        plans, fits = [], self.model.fits
-        keys = stream_names([split or "" for split in fits])
-        for key, (split, fit) in zip(keys, fits.items(), strict=True):
+        plans = []
+        for position, (split, fit) in enumerate(self.model.fits.items()):
+            key = "" if split is None else str(position)  # which no spelling changes
             with working_on(fit.options, split):
                 plans.append(self._plan(split, key, fit))
         return plans

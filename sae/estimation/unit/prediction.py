@@ -88,10 +88,25 @@ def predict(
             found.append((ranked, predict_simulated(simulation, census, execution)))
     values = _arrange(additive.figures.ids, targets.indicators, found)
     table = _table(domains, additive, targets.indicators, values, survey_domains)
+    remarks = [*planner.notes, *_notes(fitted, job, targets, wanted, additive, values)]
+    if richer := _areas_above(survey.welfare.max(), domains, additive.figures.ids, targets, values):
+        remarks.append(notes.beyond_survey(richer))
     return Result(
         summarise(table, targets, has_negative_welfare=bool(survey.welfare.min() < 0)),
-        notes=(*planner.notes, *_notes(fitted, job, targets, wanted, additive, values)),
+        notes=tuple(remarks),
     )
+
+
+def _areas_above(
+    limit: float, domains: Domains, ids: Ints, targets: Targets, values: Floats
+) -> list[str]:
+    """Name the areas in which some domain's mean exceeds the limit."""
+    is_mean = [indicator.kind == "mean" for indicator in targets.indicators]
+    if not (is_above := (values[:, is_mean, 0] > limit).any(axis=1)).any():
+        return []
+    labels = pd.DataFrame(domains.labels(ids[is_above]))
+    places = labels[list(targets.geography.path(targets.geography.area))].dropna()
+    return list(dict.fromkeys(map("/".join, places.to_numpy())))
 
 
 def _bins(fitted: FittedModel, census: Census) -> Bins:

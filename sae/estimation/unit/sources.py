@@ -97,6 +97,9 @@ class Sources:
             population = read_census(census, link)
             self._check_link(sample, population, is_matched)
         _check_categories(sample, population, categories)
+        if self.options.split is not None:
+            split = self.geography.identifying(self.options.split)
+            _check_categories_within(survey, census, categories, split)
         terms = expand(
             sample.units,
             [name for name in self.covariates if name in numeric],
@@ -195,4 +198,24 @@ def _check_categories(survey: Survey, census: Census, columns: Sequence[str]) ->
             raise InputError(
                 f"The census's column {name!r} has categories that the survey lacks: "
                 f"{listed(unseen)}. The model cannot predict them: merge them with others."
+            )
+
+
+def _check_categories_within(
+    survey: pd.DataFrame, census: pd.DataFrame, columns: Sequence[str], split: Sequence[str]
+) -> None:
+    """Each value of the split is fitted alone, so its own sample must hold its categories."""
+
+    def found(frame: pd.DataFrame, keys: list[str]) -> set[tuple[str, ...]]:
+        distinct = Columns(frame[keys].drop_duplicates(), "census")
+        return set(zip(*map(distinct.text, keys), strict=True))
+
+    fitted = found(survey, [*split])
+    for name in (column for column in columns if column not in split):
+        unseen = sorted(found(census, [*split, name]) - found(survey, [*split, name]))
+        where = [f"{key[-1]} in {'/'.join(key[:-1])}" for key in unseen if key[:-1] in fitted]
+        if where:
+            raise InputError(
+                f"The census's column {name!r} has categories that the survey lacks in the same "
+                f"{split[-1]}: {listed(where)}. Merge them with others, or drop `split`."
             )

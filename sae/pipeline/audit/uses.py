@@ -90,14 +90,15 @@ def column_uses(settings: Settings, context: Sequence[ContextUse]) -> list[Use]:
     return list(merged.values())
 
 
-def categories_to_learn(settings: Settings) -> list[tuple[str, str | None]]:
-    """Return the columns whose census categories a model must meet, each with its split."""
+def categories_to_learn(settings: Settings) -> list[tuple[str, tuple[str, ...]]]:
+    """Return the columns whose census categories a model must meet, each with its split's."""
     coded = {*settings.text_columns, *settings.geography.levels}
-    pairs: list[tuple[str, str | None]] = []
+    pairs: list[tuple[str, tuple[str, ...]]] = []
     for model in settings.unit_models.values():
         names = (*unit_covariates(settings, model), *model.columns().regressors)
-        pairs += [(name, model.split) for name in names if name in coded and name != model.split]
-        pairs += [(model.split, None)] if model.split else []
+        split = settings.geography.hierarchy.identifying(model.split) if model.split else ()
+        pairs += [(name, split) for name in names if name in coded and name not in split]
+        pairs += [(model.split, ())] if model.split else []
     return list(dict.fromkeys(pairs))
 
 

@@ -23,7 +23,7 @@ class Method(Protocol):
 def for_each_model(job: Job, step: str) -> None:
     for name in job.settings.models:
         family = "unit" if name in job.settings.unit_models else "area"
-        method: Method = import_module(f"{__name__}.{family}")  # type: ignore[assignment]
+        method: Method = import_module(f"{__name__}.{family}")
         with blaming(name):
             getattr(method, step)(job, name)
 

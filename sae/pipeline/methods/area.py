@@ -144,7 +144,7 @@ def _areas(job: Job, name: str) -> Areas:
         {term: values[column].astype(np.float64) for term, column in candidates.items()},
         index=labels.index,
     )
-    if model.split is not None:
+    if model.split is not None and model.split not in labels:
         covariates[model.split] = _split_values(job, labels, model.split)
     indicators = list(dict.fromkeys(map(modelled, model_inputs.targets(job).indicators)))
     return Areas(
@@ -193,8 +193,6 @@ def _aligned(labels: pd.DataFrame, direct: pd.DataFrame, indicator: Indicator) -
 
 
 def _split_values(job: Job, labels: pd.DataFrame, split: str) -> pd.Series:
-    if split in labels:
-        return labels[split]
     path = list(job.settings.geography.area_path)
     found = job.warehouse.frame(
         f"select distinct {identifiers([*path, split])} from design.population "

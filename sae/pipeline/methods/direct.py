@@ -10,7 +10,6 @@ from sae.estimation.area.inputs import DirectEstimates, modelled, place_names
 from sae.estimation.area.response import check_direct, is_rate
 from sae.estimation.direct.estimator import estimate_direct
 from sae.estimation.direct.usability import USABLE, variance_status
-from sae.estimation.frames import rank_rows
 from sae.estimation.results import Result
 from sae.estimation.summaries import summarise
 from sae.estimation.targets import Targets
@@ -60,7 +59,7 @@ def _direct(job: Job, targets: Targets) -> Result:
     survey = model_inputs.direct_survey(job)
     result = estimate_direct(survey, targets, settings.variances, seed=settings.seed)
     single = result.tables["single_psu_strata"]
-    examples = np.unique(rank_rows(survey.units, ["_strata"]), return_index=True)[1]
+    examples = np.unique(0 if survey.strata is None else survey.strata, return_index=True)[1]
     codes = survey.units["_strata"].iloc[examples].astype("str")
     single.insert(0, "stratum", codes.array.take(single.pop("stratum_number") - 1))
     return result

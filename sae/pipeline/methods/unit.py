@@ -2,6 +2,7 @@
 
 import pandas as pd
 
+from sae.estimation.results import Note
 from sae.estimation.terms import Term
 from sae.estimation.unit import estimator
 from sae.pipeline import model_inputs
@@ -40,7 +41,19 @@ def fit(job: Job, name: str) -> None:
         else table
         for table_name, table in fitted.tables.items()
     }
-    record(job, name, tables, fitted.notes)
+    record(job, name, tables, (*fitted.notes, *_size_notes(job)))
+
+
+def _size_notes(job: Job) -> list[Note]:
+    survey, census = job.settings.survey, job.settings.census
+    if survey is None or (survey.size is None) == (census.size is None):
+        return []
+    persons, rows = ("model", "direct") if census.size else ("direct", "model")
+    message = (
+        f"Only one file has a `size`, so the {persons} estimates count persons and the {rows} "
+        "estimates count rows. Unless those rows are persons, set `size` for both files."
+    )
+    return [Note("size_in_one_file", message)]
 
 
 def predict(job: Job, name: str) -> None:

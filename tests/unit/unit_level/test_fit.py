@@ -276,7 +276,9 @@ def test_constant_and_collinear_terms_are_set_aside_by_name():
     assert_allclose(model.tables["coefficients"]["estimate"][1:], expected[1:], rtol=1e-6)
 
 
-@pytest.mark.parametrize("options", [{}, {"fit": "ml"}, {"fit": "h3"}, {"method": "ell", "fit": "moments"}])
+@pytest.mark.parametrize(
+    "options", [{}, {"fit": "ml"}, {"fit": "h3"}, {"method": "ell", "fit": "moments"}]
+)
 def test_a_variance_of_zero_is_a_result(options):
     survey = SURVEY.assign(income=np.exp(3 + Y - SURVEY.groupby("area")["y"].transform("mean")))
     model = fit(survey, covariates=[], **options)
