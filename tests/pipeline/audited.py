@@ -77,12 +77,15 @@ class Audited:
 
 
 def audited(folder, frames=None, *, through="audit_inputs", **changes):
-    path = write_pipeline(folder, frames, **changes)
-    warehouse = Warehouse(":memory:", _TEMPLATES)
+    return run_through(write_pipeline(folder, frames, **changes), through)
+
+
+def run_through(path, last):
+    folder, warehouse = path.parent, Warehouse(":memory:", _TEMPLATES)
     warehouse.configure(threads=1)
     warehouse.run("audit/checks")
     job = Job(load_settings(path), path, folder, folder / "scratch", warehouse, Execution(1))
-    return Audited(job).run("read", through)
+    return Audited(job).run("read", last)
 
 
 def shipped_checks(stage):

@@ -3,12 +3,20 @@ import tomllib
 import pytest
 from typer.testing import CliRunner
 
-import sae
 from sae.cli import app
 from sae.errors import OutputError
 from sae.pipeline.drafting.draft import draft_pipeline
+from tests.pipeline.audited import run_through
 from tests.unit.saved_files import FORMATS
 from tests.unit.small_country import small_country
+
+
+def estimates_of(draft, folder):
+    """Run a draft as far as the last stage that could refuse it."""
+    (folder / "pipeline.toml").write_text(draft, encoding="utf-8")
+    run = run_through(folder / "pipeline.toml", "audit_results")
+    assert not run.error
+    return run.sql("from results.estimates")
 
 
 def test_the_draft_guesses_roles_and_compares_the_shared_columns(tmp_path, monkeypatch):
@@ -63,9 +71,8 @@ def test_the_draft_runs_on_the_reference_files(reference, tmp_path, survey, cens
     for old, new in edits.items():
         assert old in draft
         draft = draft.replace(old, new)
-    (tmp_path / "pipeline.toml").write_text(draft + "replicates = 5\n", encoding="utf-8")
     area = tomllib.loads(draft)["geography"]["area"]
-    estimates = sae.run(tmp_path / "pipeline.toml").estimates
+    estimates = estimates_of(draft + "replicates = 5\n", tmp_path)
     rates = estimates.query(f"model == 'main' and indicator == 'fgt0' and level == '{area}'")
     assert rates["estimate"].between(0, 1).sum() == n_areas
 
@@ -76,6 +83,5 @@ def test_published_estimates_get_a_draft_of_an_area_level_model(reference, tmp_p
     assert "share no code of district" in draft
     assert tomllib.loads(draft)["census"]["count"] == "pop"
     edit = '[columns]\ndistrict = { census = "region * 100 + district" }\n'
-    (tmp_path / "pipeline.toml").write_text(draft + edit, encoding="utf-8")
-    rates = sae.run(tmp_path / "pipeline.toml").estimates.query("model == 'main'")
+    rates = estimates_of(draft + edit, tmp_path).query("model == 'main'")
     assert rates.query("level == 'district'")["estimate"].between(0, 1).sum() == 216
