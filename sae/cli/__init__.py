@@ -73,3 +73,5 @@ def main() -> None:
     except Exception:
         console.log.exception("This is a bug in sae.", extra={"fields": {"exit_code": 1}})
         sys.exit(1)
+    finally:
+        gc.freeze()  # or the interpreter spends a second on cycles as it exits

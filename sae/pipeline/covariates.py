@@ -10,7 +10,7 @@ from sae.errors import SettingsError, suggestion
 from sae.estimation.codes import code_order
 from sae.estimation.terms import Term, expand
 from sae.pipeline.job import Job
-from sae.pipeline.templates import identifier
+from sae.pipeline.templates import identifier, identifiers
 
 Kind = Literal["numeric", "categorical", "census_mean", "auxiliary"]
 
@@ -43,6 +43,8 @@ def withheld(job: Job) -> dict[str, str]:
 
 def list_covariates(job: Job) -> list[Covariate]:
     listed = job.settings.covariates
+    for level in set(listed.categorical) & set(job.settings.geography.levels):
+        _require_own_codes(job, level)
     about = "A covariate named in the pipeline file."
     covariates = [Covariate(name, "numeric", name, about) for name in listed.numeric]
     covariates += [Covariate(name, "categorical", name, about) for name in listed.categorical]
@@ -58,6 +60,21 @@ def write_catalogue(job: Job) -> list[Covariate]:
     if covariates:
         job.warehouse.store("design.covariates", pd.DataFrame(map(asdict, covariates)))
     return covariates
+
+
+def _require_own_codes(job: Job, level: str) -> None:
+    """Refuse a level as a covariate if that would pool places which only share a code."""
+    path = job.settings.geography.hierarchy.path(level)
+    shared = job.warehouse.rows(
+        f"select {identifier(level)} from (select distinct {identifiers(path)} "
+        "from harmonised.places) group by 1 having count(*) > 1 order by 1"
+    )
+    if shared:
+        raise SettingsError(
+            f"`covariates.categorical` names the level {level!r}, but its code {shared[0][0]!r} "
+            f"stands for different places under different values of {path[-2]!r}. Define a column "
+            "in [columns] that joins the codes, and list that instead."
+        )
 
 
 def _auxiliaries(job: Job) -> Iterator[Covariate]:

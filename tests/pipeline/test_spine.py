@@ -5,7 +5,9 @@ import pandas as pd
 import pytest
 
 import sae
+from sae.errors import SettingsError
 from sae.pipeline import model_census
+from sae.pipeline.harmonising import staging
 from tests.pipeline.tiny import LINE, country, write_pipeline
 
 pytestmark = pytest.mark.xdist_group("spine")
@@ -92,6 +94,8 @@ def test_the_file_has_the_storage_format_of_duckdb_1(run):
 def test_results_do_not_depend_on_row_order_threads_or_parts(run, tmp_path, monkeypatch):
     monkeypatch.setattr(model_census, "ROWS_PER_PART", 300)
     monkeypatch.setattr(model_census, "_VALUES_PER_BATCH", 1000)
+    monkeypatch.setattr(staging, "_VALUES_PER_STRETCH", 1)
+    monkeypatch.setattr(staging, "_ROW_GROUP", 700)
     shuffled = [frame.sample(frac=1, random_state=1) for frame in country()]
     other = sae.run(write_pipeline(tmp_path, shuffled, **EVERYTHING), threads=1)
     pd.testing.assert_frame_equal(other.estimates, run.estimates, rtol=1e-10, atol=0)
@@ -119,3 +123,9 @@ def test_a_census_of_counts_equals_its_expansion(tmp_path):
     changes["census"] = {"count": "n", "id": None}
     counted = sae.run(write_pipeline(tmp_path / "b", (survey, counts), **changes))
     pd.testing.assert_frame_equal(counted.estimates, expanded.estimates, rtol=1e-8)
+
+
+def test_a_level_whose_codes_repeat_is_refused_as_a_covariate(tmp_path):
+    path = write_pipeline(tmp_path, covariates={"categorical": ["state", "district"]})
+    with pytest.raises(SettingsError, match=r"district.*01.*state"):
+        sae.run(path)

@@ -22,6 +22,8 @@ from sae.readers.names import find
 from sae.readers.numbers import FRACTIONS, code_of
 
 _BAD_VALUE = (duckdb.DataError, duckdb.InvalidInputException)
+_VALUES_PER_STRETCH = 16_000_000
+_ROW_GROUP = 122_880  # the rows that DuckDB stores, and skips, together
 
 
 class Staged:
@@ -63,6 +65,12 @@ class Staged:
         }
         counts = Counter({row[:-1]: row[-1] for row in rows})
         return Coded(self.table.name, tuple(columns), counts, labels)
+
+    def stretches(self) -> list[tuple[int, int]]:
+        """Return ranges of `_row` that cover the source, each small enough to sort in memory."""
+        n_groups = max(1, _VALUES_PER_STRETCH // (len(self.table.expressions) * _ROW_GROUP))
+        step = n_groups * _ROW_GROUP
+        return [(done + 1, done + step) for done in range(0, self._raw.reading.n_rows, step)]
 
     @contextmanager
     def explained(self) -> Iterator[None]:

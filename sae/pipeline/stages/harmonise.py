@@ -28,6 +28,7 @@ def run(job: Job) -> None:
                 columns=[c for c in staged.table.expressions if c not in geography.levels],
                 changes=changes[name],
                 links_units=settings.links_units,
+                stretches=staged.stretches(),
             )
 
     if settings.links_units:
