@@ -16,8 +16,6 @@ from sae.estimation.execution import Execution
 from sae.pipeline import model_census
 from tests.pipeline.tiny import write_pipeline
 
-pytestmark = pytest.mark.xdist_group("cluster")
-
 # Kills the first worker that calls it, and leaves a mark of each worker that does.
 OWN_INDICATOR = f"""
 import contextlib, os, pathlib, signal

@@ -19,8 +19,6 @@ from sae.pipeline.settings.destinations import DeliverySettings
 from tests.pipeline import postgres
 from tests.pipeline.tiny import country, write_pipeline
 
-pytestmark = pytest.mark.xdist_group("delivery")
-
 TABLE = 'poverty "map" 100%'
 QUOTED = '"poverty ""map"" 100%"'
 

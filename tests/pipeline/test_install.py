@@ -11,8 +11,6 @@ import pytest
 
 from sae.pipeline.published import open_run
 
-pytestmark = pytest.mark.xdist_group("demo")
-
 CHECKOUT = Path(__file__).parents[2]
 SOURCES = ("sae", "sql", "expectations", "pipelines", "pyproject.toml", "README.md", ".gitignore")
 

@@ -14,8 +14,6 @@ import sae
 from sae.pipeline.delivery.sdmx import code_of
 from tests.pipeline.tiny import country, write_pipeline
 
-pytestmark = pytest.mark.xdist_group("release")
-
 STATES = {"north": "=1+1", "south": "L'Aquila\"; -- <b>&", "west": "São Tomé"}
 VALUES = ["estimate", "mse", "cv", "lower", "upper"]
 KEYS = ["model", "level", "state", "district", "psu", "sex", "indicator", "line"]

@@ -28,8 +28,6 @@ from tests.pipeline import browser as pages
 from tests.pipeline.mapped import wavy_grid, write_boundaries
 from tests.pipeline.tiny import country, write_pipeline
 
-pytestmark = pytest.mark.xdist_group("report")
-
 SCRIPT = "</script><script>alert(1)</script>"
 NAMES = [SCRIPT, "=1+1", "L'Aquila\"; --", "São Tomé", "محافظة القاهرة", "{{ 7 * 7 }} &amp;"]
 STATES = {"north": "north", "south": "=2+2", "west": "<b>west</b>"}

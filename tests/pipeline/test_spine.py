@@ -10,8 +10,6 @@ from sae.pipeline import model_census
 from sae.pipeline.harmonising import staging
 from tests.pipeline.tiny import LINE, country, write_pipeline
 
-pytestmark = pytest.mark.xdist_group("spine")
-
 AREA = ["state", "district"]
 KEYS = ["model", "level", *AREA, "psu", "sex", "indicator", "line"]
 LINES = {"relative": {"median": 0.6}, "regional": {"column": "own_line"}}

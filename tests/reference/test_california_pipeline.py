@@ -9,8 +9,6 @@ import pytest
 import sae
 from sae.resources import shipped
 
-pytestmark = pytest.mark.xdist_group("california")
-
 
 def run_california(reference, folder, **replacements):
     shutil.copytree(reference / "california", folder / "data" / "california")
