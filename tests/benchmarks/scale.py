@@ -32,6 +32,11 @@ CASES = {
         "models": {"main": {"simulations": 20, "replicates": 5}},
     },
 }
+METHODS = ("census_eb", "eb", "two_fold", "h3_alpha", "ell", "hb", "fay_herriot")
+CASES["every_method"] = CASES["eb"] | {
+    "models": {"main": None}
+    | {name: CASES[name].get("models", {"main": {}})["main"] for name in METHODS}
+}
 
 
 def main():
