@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sae.errors import SettingsError
-from sae.estimation.arrays import Floats, Ints
+from sae.estimation.arrays import Bools, Floats, Ints
 from sae.estimation.indicators import Indicator, Line
 
 # Cumulated weights this close to a quantile's share equal it, whatever the weights' scale.
@@ -85,7 +85,7 @@ class Ranked:
     def __init__(self, values: Floats, weights: Floats) -> None:
         self.values = values
         self.weights = weights
-        self._cumulated = np.cumsum(weights, axis=1)
+        self._cumulated = _running_totals(weights)
         self._persons = self._cumulated[:, -1]
         self._rows = np.arange(len(values))
 
@@ -131,20 +131,16 @@ class Ranked:
 
     @cached_property
     def _cumulated_amounts(self) -> Floats:
-        return np.cumsum(self._amounts, axis=1)
+        return _running_totals(self._amounts)
 
     def _gini(self) -> Floats:
         ranks = 2 * _dot(self._amounts, self._cumulated) - _dot(self._amounts, self.weights)
         return ranks / (self._persons * _if_positive(self._amounts.sum(axis=1))) - 1
 
     def _share_ratio(self) -> Floats:
-        def amount_up_to(probability: float) -> Floats:
-            last = _count_below(self.values, np.nextafter(self.quantile(probability), np.inf)) - 1
-            return self._cumulated_amounts[self._rows, last]
-
-        return (self._cumulated_amounts[:, -1] - amount_up_to(0.8)) / _if_positive(
-            amount_up_to(0.2)
-        )
+        richest = _dot(self._amounts, self.values > self.quantile(0.8)[:, None])
+        poorest = _dot(self._amounts, self.values <= self.quantile(0.2)[:, None])
+        return richest / _if_positive(poorest)
 
     def _entropy(self, order: float) -> Floats:
         if order == 2:
@@ -195,7 +191,17 @@ def _if_positive(totals: Floats) -> Floats:
     return np.where(totals > 0, totals, np.nan)
 
 
-def _dot(left: Floats, right: Floats) -> Floats:
+def _running_totals(rows: Floats) -> Floats:
+    if rows.shape[1] < 1000:
+        return np.cumsum(rows, axis=1)
+    # NumPy lets other threads run while it sums one row, but not while it sums a few.
+    totals = np.empty(rows.shape)
+    for row, target in zip(rows, totals, strict=True):
+        np.add.accumulate(row, out=target)
+    return totals
+
+
+def _dot(left: Floats, right: Floats | Bools) -> Floats:
     return np.einsum("ij,ij->i", left, right)
 
 

@@ -21,7 +21,7 @@ from sae.estimation.unit.threads import single_threaded_blas
 
 SMALL_CENSUS = 100_000  # units: up to here the nation is ranked whole, and needs no histogram
 _INNER_SIMULATIONS = {True: 8, False: 3}  # to a replicate, by whether the census is small
-_CHUNK_VALUES = 2**16  # to a domain: they stay in the cache
+_CHUNK_VALUES = 2**18  # to a domain: enough that threads seldom wait for the interpreter
 _MOST_VALUES = 2**21
 _DRAWS_PER_SUBSAMPLE = 20
 
