@@ -7,7 +7,7 @@ import numpy as np
 
 from sae.estimation.arrays import Floats, Ints
 from sae.estimation.streams import stream
-from sae.estimation.unit.threads import single_threaded_blas
+from sae.estimation.threads import single_threaded_blas
 from sae.simulation.methods import Methods
 from sae.simulation.world import Blueprint, World
 

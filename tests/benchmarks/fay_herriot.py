@@ -8,9 +8,9 @@ from tests.unit.area_simulation import JOINTLY, country, fit, observe, ring, two
 
 
 def report(name, areas, **options):
-    start = time.process_time()
+    start = time.perf_counter()
     fit(areas, **options)
-    print(f"{name:<24}{len(areas):>7,} areas {time.process_time() - start:6.2f} s of CPU")
+    print(f"{name:<24}{len(areas):>7,} areas {time.perf_counter() - start:6.2f} s")
 
 
 if __name__ == "__main__":

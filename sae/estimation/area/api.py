@@ -21,8 +21,10 @@ from sae.estimation.results import Result
 from sae.estimation.selection import SelectionOptions
 from sae.estimation.targets import Targets
 from sae.estimation.terms import expand
+from sae.estimation.threads import single_threaded_blas
 
 
+@single_threaded_blas()
 def fay_herriot(
     areas: pd.DataFrame,
     *,

@@ -16,13 +16,13 @@ from sae.estimation.arrays import Floats, Ints
 from sae.estimation.execution import Execution
 from sae.estimation.inputs import COUNT, PLACE, Census, CensusPart
 from sae.estimation.streams import stream
+from sae.estimation.threads import single_threaded_blas
 from sae.estimation.unit import cells as cell
 from sae.estimation.unit.expectations import Welfare, has_closed_forms
 from sae.estimation.unit.intervals import interval
 from sae.estimation.unit.jobs import CLASS, EffectSites, Figures, Job, Plan, Units
 from sae.estimation.unit.laws import Laws
 from sae.estimation.unit.tallies import Adder, number_combinations
-from sae.estimation.unit.threads import single_threaded_blas
 
 _BLOCK_VALUES = 2**20  # cells times replicates summarised at once
 _CHUNK_VALUES = 2**15  # evaluated at once: they stay in the cache

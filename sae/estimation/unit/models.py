@@ -13,11 +13,11 @@ from sae.estimation.arrays import Ints
 from sae.estimation.inputs import Survey
 from sae.estimation.results import Note
 from sae.estimation.targets import Geography
+from sae.estimation.threads import single_threaded_blas
 from sae.estimation.unit import diagnostics
 from sae.estimation.unit.fitting import Fit
 from sae.estimation.unit.options import UnitOptions
 from sae.estimation.unit.sample import label_rows
-from sae.estimation.unit.threads import single_threaded_blas
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from sae.estimation.inputs import Census
 from sae.estimation.results import Note, Result
 from sae.estimation.summaries import summarise
 from sae.estimation.targets import Targets
+from sae.estimation.threads import single_threaded_blas
 from sae.estimation.unit import notes
 from sae.estimation.unit.additive import Additive, predict_additive
 from sae.estimation.unit.cells import CONDENSED, EVERY_ROW, Bins
@@ -22,7 +23,6 @@ from sae.estimation.unit.jobs import Figures, Job
 from sae.estimation.unit.models import FittedModel
 from sae.estimation.unit.plans import Planner
 from sae.estimation.unit.simulated import Simulation, predict_simulated
-from sae.estimation.unit.threads import single_threaded_blas
 
 # Condensing ignores how the coefficients' errors act within a cell, which matters only when
 # there are few survey rows to a coefficient.

@@ -12,12 +12,12 @@ from sae.estimation.inputs import PLACE, Census, CensusPart
 from sae.estimation.measures import line_values
 from sae.estimation.streams import stream
 from sae.estimation.targets import NATIONAL
+from sae.estimation.threads import single_threaded_blas
 from sae.estimation.unit.intervals import interval
 from sae.estimation.unit.jobs import SCALE, Figures, Job
 from sae.estimation.unit.laws import Laws
 from sae.estimation.unit.pooling import Grid, Ledger, Pool, View, view_of
 from sae.estimation.unit.populations import Home, Population, homes, select
-from sae.estimation.unit.threads import single_threaded_blas
 
 SMALL_CENSUS = 100_000  # units: up to here the nation is ranked whole, and needs no histogram
 _INNER_SIMULATIONS = {True: 8, False: 3}  # to a replicate, by whether the census is small

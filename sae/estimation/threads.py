@@ -1,4 +1,4 @@
-"""Keeps BLAS to one thread: the tasks already use every core, and its sums stay in one order."""
+"""Keeps BLAS to one thread: its own gain nothing on our small matrices, and reorder its sums."""
 
 import threading
 from collections.abc import Iterator
