@@ -44,5 +44,5 @@ def demo(
         f"  See the map:      open {run.path / 'report.html'} in a browser\n"
         f'  Ask the tables:   sae sql {file} "{_QUERY}"\n'
         f"  Change the model: edit {file}, then sae run {file}\n"
-        "  Use your data:    sae init SURVEY CENSUS"
+        "  Use your data:    sae init SURVEY CENSUS --output pipeline.toml"
     )

@@ -17,6 +17,6 @@ from design.population as p
 {% if has_exclusions %}
     inner join design.inflation as i on p._place = i._place and {{ by | same("p", "i") }}
     anti join audit.excluded_rows as e
-        on e.source = if(p._row > 0, 'census', 'survey') and e.row = abs(p._row)
+        on e.source = case when p._row > 0 then 'census' else 'survey' end and e.row = abs(p._row)
 {% endif %}
 where p._place is not null

@@ -8,7 +8,7 @@ select
     indicator,
     line,
     {% for value in ("estimate", "mse", "cv", "lower", "upper") %}
-        if(quality = 'suppressed', null, {{ value }}) as {{ value }},
+        case when quality = 'suppressed' then null else {{ value }} end as {{ value }},
     {% endfor %}
     n_sample,
     population,

@@ -1,5 +1,7 @@
 """From files to `results.estimates`: the tables between the stages, against pandas."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +10,7 @@ import sae
 from sae.errors import SettingsError
 from sae.pipeline import model_census
 from sae.pipeline.harmonising import staging
+from sae.resources import shipped
 from tests.pipeline.tiny import LINE, country, write_pipeline
 
 AREA = ["state", "district"]
@@ -87,6 +90,13 @@ def test_every_table_and_column_has_a_comment(run):
 def test_the_file_has_the_storage_format_of_duckdb_1(run):
     header = (run.path / "warehouse.duckdb").read_bytes()[8:20]
     assert header == b"DUCK" + (64).to_bytes(8, "little")
+
+
+def test_no_view_uses_the_if_function_that_duckdb_1_lacks():
+    files = {path: path.read_text() for path in shipped("sql").rglob("*.sql")}
+    views = {name: sql for name, sql in files.items() if "create view" in sql}
+    assert "release.sql" in {path.name for path in views}
+    assert [name for name, sql in views.items() if re.search(r"\bif\(", sql)] == []
 
 
 def test_results_do_not_depend_on_row_order_threads_or_parts(run, tmp_path, monkeypatch):

@@ -46,12 +46,24 @@ select
     st.w * st.w / st.ww as effective_n,
     coalesce(s.x1, 0) / st.w as survey_mean,
     coalesce(c.x1, 0) / ct.w as census_mean,
-    if(t.category is null, s.smallest, (survey_mean > 1 - 1e-12)::double) as survey_min,
-    if(t.category is null, s.largest, (survey_mean > 0)::double) as survey_max,
-    if(t.category is null, c.smallest, (census_mean > 1 - 1e-12)::double) as census_min,
-    if(t.category is null, c.largest, (census_mean > 0)::double) as census_max,
-    if(survey_min = survey_max, 0, sqrt(greatest(s.x2 / st.w - survey_mean ^ 2, 0))) as survey_sd,
-    if(census_min = census_max, 0, sqrt(greatest(c.x2 / ct.w - census_mean ^ 2, 0))) as census_sd,
+    case
+        when t.category is null then s.smallest
+        else (survey_mean > 1 - 1e-12)::double
+    end as survey_min,
+    case when t.category is null then s.largest else (survey_mean > 0)::double end as survey_max,
+    case
+        when t.category is null then c.smallest
+        else (census_mean > 1 - 1e-12)::double
+    end as census_min,
+    case when t.category is null then c.largest else (census_mean > 0)::double end as census_max,
+    case
+        when survey_min = survey_max then 0
+        else sqrt(greatest(s.x2 / st.w - survey_mean ^ 2, 0))
+    end as survey_sd,
+    case
+        when census_min = census_max then 0
+        else sqrt(greatest(c.x2 / ct.w - census_mean ^ 2, 0))
+    end as census_sd,
     (
         (s.x4 - 4 * survey_mean * s.x3 + 6 * survey_mean ^ 2 * s.x2) / st.w - 3 * survey_mean ^ 4
     ) / nullif(survey_sd, 0) ^ 4 as survey_kurtosis,

@@ -10,7 +10,7 @@ with areas as (
         estimate,
         mse,
         _direct as direct,
-        if(mse > 0 and _direct_mse > 0, _direct_mse, null) as direct_mse,
+        case when mse > 0 and _direct_mse > 0 then _direct_mse end as direct_mse,
         _n_psu - 1 as psu_df,
         -- What the direct variance should be proportional to, by the model's estimate.
         case
@@ -49,7 +49,7 @@ select
     centred,
     direct - estimate as gap,
     -- A sample that happens to hold few poor has too small a variance, so pooling sets a floor.
-    if(direct_mse > 0, greatest(direct_mse, pooled_mse) + mse, null) as variance,
+    case when direct_mse > 0 then greatest(direct_mse, pooled_mse) + mse end as variance,
     gap / sqrt(variance) as t,
     -- A variance from a few PSUs is itself noisy (Satterthwaite's degrees of freedom).
     least(psu_df * (variance / direct_mse) ^ 2, 1e6) as df,
