@@ -1,0 +1,24 @@
+"""Each method gives the released numbers: in pipelines, on data frames and in studies."""
+
+import json
+import lzma
+
+import pytest
+
+from tests.compatibility.cases import assert_same, tables_of
+from tests.compatibility.harness import PINNED
+from tests.compatibility.program import CALLS
+
+NUMBERS = json.loads(lzma.decompress((PINNED / "numbers.json.xz").read_bytes()))
+
+
+@pytest.mark.parametrize("case", NUMBERS)
+def test_numbers_are_as_released(case, office):
+    found = tables_of(case, office)
+    assert not NUMBERS[case].keys() - found.keys(), "tables are gone"
+    for name, pinned in NUMBERS[case].items():
+        assert_same(name, found[name], pinned)
+
+
+def test_every_call_of_the_program_is_pinned():
+    assert {f"frames/{name}" for name in CALLS} <= NUMBERS.keys()
