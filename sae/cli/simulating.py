@@ -1,5 +1,6 @@
 """The command that runs a simulation study."""
 
+import math
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -9,9 +10,15 @@ from typer import Argument, Option
 from sae.cli import console
 
 if TYPE_CHECKING:
-    from sae.simulation.findings import Findings
+    import pandas as pd
 
-_SHOWN = ["rank", "model", "armse", "aab", "relative_bias", "mse_ratio", "coverage"]
+    from sae.simulation.scorecard import Scorecard
+
+_SHOWN = [
+    *("rank", "model", "armse", "aab", "relative_bias", "mse_ratio", "coverage"),
+    "interval_score",
+]
+_SHOWN_SPLITS = ["sampled", "unsampled", "size_1", "size_5"]
 
 
 def simulate(
@@ -46,22 +53,46 @@ def simulate(
 
     with console.progress() as progress:
         execution = Execution(threads or available_cores(), progress)
-        findings = run_study(loaded, execution, scheduler=scheduler, fresh=fresh)
-    write_results(loaded, findings)
-    for found in findings:
-        _show(found)
+        cards = run_study(loaded, execution, scheduler=scheduler, fresh=fresh)
+    write_results(loaded, cards)
+    for card in cards:
+        _show(card)
     print(loaded.output)
 
 
-def _show(found: "Findings") -> None:
-    for note in found.notes:
+def _show(card: "Scorecard") -> None:
+    for note in card.notes:
         if note.severity == "warning":
-            console.log.warning("Scenario %s: %s", found.name, note.message)
-    for indicator in found.indicators:
-        table = found.about(found.summary, indicator).sort_values("rank", kind="stable")[_SHOWN]
+            console.log.warning("Scenario %s: %s", card.name, note.message)
+    for indicator in card.indicators:
+        ranking = card.ranking(indicator)
         rows = [
-            [float(f"{value:.4g}") if isinstance(value, float) else value for value in row]
-            for row in table.to_numpy(object, na_value=None)
+            [_rounded(value) if isinstance(value, float) else value for value in row]
+            for row in ranking[_SHOWN].to_numpy(object, na_value=None)
         ]
-        console.print_table(_SHOWN, rows, title=f"Scenario {found.name}: {found.title(indicator)}")
-        print(console.printable(found.conclusion(indicator)), end="\n\n")
+        console.print_table(_SHOWN, rows, title=f"Scenario {card.name}: {card.title(indicator)}")
+        _show_splits(card.about(card.splits, indicator), list(ranking["model"]))
+        print(console.printable("\n".join(card.conclusion(indicator))), end="\n\n")
+
+
+def _show_splits(splits: "pd.DataFrame", models: list[str]) -> None:
+    from sae.simulation.scores import SPLITS
+    from sae.simulation.verdicts import TOO_LOW
+
+    shown = [split for split in _SHOWN_SPLITS if split in set(splits["split"])]
+    if shown == ["sampled"]:
+        return  # it would repeat the ranking
+    cells = {}
+    for row in splits[splits["share_estimated"] > 0].to_dict("records"):
+        coverage = "" if math.isnan(row["coverage"]) else f", {row['coverage']:.1%}"
+        star = "*" if row["coverage_verdict"] == TOO_LOW else ""
+        cells[row["model"], row["split"]] = f"{_rounded(row['armse']):.10g}{coverage}{star}"
+    console.print_table(
+        ["model", *(SPLITS[split] for split in shown)],
+        [[model, *(cells.get((model, split)) for split in shown)] for model in models],
+        title="ARMSE and coverage (* too low)",
+    )
+
+
+def _rounded(value: float) -> float:
+    return float(f"{value:.4g}")

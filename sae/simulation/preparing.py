@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from sae import __version__
 from sae.errors import InputError
 from sae.estimation.results import Note
+from sae.pipeline.runs.software import software_digest
 from sae.readers.source import matching_files
 from sae.simulation.frame import Frame, write_frame
 from sae.simulation.hybrid import fit_welfare_model
@@ -27,6 +27,7 @@ class Preparer:
     """Writes each distinct census once, however many scenarios use it."""
 
     scratch: Path
+    software: str = field(default_factory=software_digest)
     _notes: dict[Path, list[Note]] = field(default_factory=dict)
     _digests: dict[Path, list[str]] = field(default_factory=dict)
 
@@ -39,7 +40,7 @@ class Preparer:
             model, remarks = fit_welfare_model(Frame(folder), scenario, self.scratch)
             notes += remarks
         settings = scenario.model_dump(exclude=_WITHOUT_EFFECT)
-        key = self._key([settings, scenario.numeric, __version__])
+        key = self._key([settings, scenario.numeric, self.software])
         task = Replicator(key, Blueprint(scenario, folder, model))
         opened(task)
         return task, notes

@@ -1,28 +1,37 @@
-"""A study's report: the ranking, and the papers' box plots by method and by population decile."""
+"""A study's report: the ranking, the splits, and the papers' box plots by method and decile."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from pathlib import Path
-
-import pandas as pd
+from typing import Any
 
 from sae.charts.boxes import box_plot
 from sae.charts.figure import Figure
 from sae.charts.labels import figure_text
 from sae.estimation.indicators import Indicator
 from sae.report.page import render
-from sae.simulation.findings import Findings
+from sae.simulation import verdicts
+from sae.simulation.scorecard import Scorecard
+from sae.simulation.scores import SPLITS
 from sae.simulation.study import Study
 
-_SCORES = {
+_ACCURACY = {
     "armse": "ARMSE",
+    "pooled_rmse": "Pooled RMSE",
     "aab": "AAB",
     "relative_bias": "Relative bias",
     "against_direct": "ARMSE over direct's",
-    "mse_ratio": "MSE ratio",
-    "coverage": "Coverage",
     "rank_correlation": "Rank correlation",
+    "share_estimated": "Estimates given",
 }
+_INTERVALS = {
+    "coverage": "Coverage",
+    "interval_score": "Interval score",
+    "interval_width": "Interval width",
+    "mse_ratio": "MSE ratio",
+    "share_with_interval": "Intervals given",
+}
+_BY_SPLIT = ["coverage", "armse", "interval_score"]  # the other scores are folded away
 _BY_METHOD = {
     "bias": ("Bias", "Each box shows the areas. It should hug zero.", 0.0),
     "mse": ("Mean squared error", "Each box shows the areas. Lower is better.", None),
@@ -35,31 +44,27 @@ _BY_DECILE = {
 _WIDE = 1100
 
 
-def render_report(study: Study, findings: Sequence[Findings]) -> str:
+def render_report(study: Study, cards: Sequence[Scorecard]) -> str:
     return render(
         "study.html",
         Path(__file__).with_name("templates"),
         title=study.name,
         description=study.description,
-        findings=findings,
-        headers=["Model", "Verdict", "Rank", *_SCORES.values(), "Estimates given"],
-        rows=_rows,
-        figures=lambda found, indicator: list(_figures(found, indicator)),
+        cards=cards,
+        accuracy=_ACCURACY,
+        intervals=_INTERVALS,
+        by_split=_BY_SPLIT,
+        split_names=SPLITS,
+        verdicts=verdicts,
+        score=_score,
+        figures=lambda card, indicator: list(_figures(card, indicator)),
     )
 
 
-def _rows(found: Findings, indicator: Indicator) -> list[list[str]]:
-    ranked = found.about(found.summary, indicator).sort_values("rank", kind="stable")
-    return [
-        [
-            row["model"],
-            row["verdict"],
-            "" if pd.isna(row["rank"]) else str(row["rank"]),
-            *(_with_error(row[key], row[f"{key}_se"]) for key in _SCORES),
-            f"{row['share_estimated']:.0%}",
-        ]
-        for row in ranked.to_dict("records")
-    ]
+def _score(row: Mapping[Hashable, Any], key: str) -> str:
+    if key.startswith("share_"):
+        return f"{row[key]:.0%}"
+    return _with_error(row[key], row[f"{key}_se"])
 
 
 def _with_error(value: float, error: float) -> str:
@@ -70,14 +75,16 @@ def _with_error(value: float, error: float) -> str:
     """
     if math.isnan(value):
         return ""
+    if math.isinf(value):
+        return "infinite"
     if not error > 1e-9 * abs(value):
         return figure_text(value)
     digits = max(1 - math.floor(math.log10(error)), 0)
     return f"{value:,.{digits}f} ± {error:,.{digits}f}"
 
 
-def _figures(found: Findings, indicator: Indicator) -> Iterator[Figure]:
-    areas = found.about(found.areas, indicator)
+def _figures(card: Scorecard, indicator: Indicator) -> Iterator[Figure]:
+    areas = card.about(card.areas, indicator)
     for column, (title, advice, target) in _BY_METHOD.items():
         if areas[column].notna().any():
             yield box_plot(

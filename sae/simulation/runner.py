@@ -13,11 +13,11 @@ from filelock import FileLock, Timeout
 from sae.cluster import connected
 from sae.errors import OutputError
 from sae.estimation.execution import Execution
-from sae.simulation.findings import Findings, gather
 from sae.simulation.preparing import Preparer
 from sae.simulation.processes import on_processes
 from sae.simulation.replicates import opened
 from sae.simulation.report import render_report
+from sae.simulation.scorecard import Scorecard, score_scenario
 from sae.simulation.store import open_store
 from sae.simulation.study import Study
 
@@ -28,9 +28,9 @@ _WORKING_COPY = ".census"  # holds microdata, and only while the study runs
 
 def run_study(
     study: Study, execution: Execution, *, scheduler: str | None = None, fresh: bool = False
-) -> list[Findings]:
+) -> list[Scorecard]:
     """Run the replicates that the output folder lacks, and return what all of them show."""
-    findings = []
+    cards = []
     with (
         _holding(study.output) as scratch,
         open_store(study.output, fresh=fresh) as store,
@@ -42,22 +42,31 @@ def run_study(
         for name, (task, notes) in prepared.items():
             replicates = study.scenarios[name].replicates
             missing = store.missing(task.key, replicates)
+            if len(missing) == replicates and store.is_outdated(name, preparer.software):
+                log.warning(
+                    "Scenario %s starts again: the stored replicates were computed by another "
+                    "version of sae's code, of Python or of an installed package.",
+                    name,
+                )
+            store.register(task.key, name, preparer.software)
             log.info("Scenario %s: %d of %d replicates to run", name, len(missing), replicates)
             outcomes = workers.map_census(f"Scenario {name}", task, missing)
             for replicate, outcome in zip(missing, outcomes, strict=True):
                 store.add(task.key, replicate, outcome)
             stored = partial(store.outcomes, task.key, replicates)
-            findings.append(gather(name, opened(task)[0], stored, notes))
-    return findings
+            cards.append(score_scenario(name, opened(task)[0], stored, notes))
+    return cards
 
 
-def write_results(study: Study, findings: Sequence[Findings]) -> None:
-    summary = pd.concat([each.summary for each in findings], ignore_index=True)
-    areas = pd.concat([each.areas for each in findings], ignore_index=True)
+def write_results(study: Study, cards: Sequence[Scorecard]) -> None:
+    summary = pd.concat([each.summary for each in cards], ignore_index=True)
+    splits = pd.concat([each.splits for each in cards], ignore_index=True)
+    areas = pd.concat([each.areas for each in cards], ignore_index=True)
     writers: dict[str, Callable[[Path], object]] = {
         "summary.csv": partial(summary.to_csv, index=False),
+        "splits.csv": partial(splits.to_csv, index=False),
         "areas.parquet": partial(areas.to_parquet, index=False),
-        "report.html": lambda path: path.write_text(render_report(study, findings), "utf-8"),
+        "report.html": lambda path: path.write_text(render_report(study, cards), "utf-8"),
     }
     with _holding(study.output) as scratch:
         for name, write in writers.items():

@@ -16,7 +16,7 @@ FILE_NAME = "replicates.sqlite"
 
 
 class Store:
-    """Outcomes under their scenario's key, so those of other settings are never mixed in."""
+    """Outcomes under their scenario's key, so other settings or code are never mixed in."""
 
     def __init__(self, connection: sqlite3.Connection) -> None:
         self._connection = connection
@@ -24,6 +24,25 @@ class Store:
             "create table if not exists replicates (scenario_key text, replicate integer, "
             "arrays blob, warnings text, primary key (scenario_key, replicate))"
         )
+        connection.execute(
+            "create table if not exists scenarios (scenario_key text, name text, software text, "
+            "primary key (scenario_key, name))"
+        )
+
+    def register(self, key: str, name: str, software: str) -> None:
+        """Record what a key stands for, so that a later run can say why it starts again."""
+        row = (key, name, software)
+        self._connection.execute("insert or ignore into scenarios values (?, ?, ?)", row)
+
+    def is_outdated(self, name: str, software: str) -> bool:
+        """Whether this scenario has stored replicates, but none that this software computed."""
+        # Early stores recorded neither name nor software, and may hold any scenario.
+        query = (
+            "select distinct software from replicates left join scenarios using (scenario_key) "
+            "where name = ? or name is null"
+        )
+        found = {each for (each,) in self._connection.execute(query, [name])}
+        return bool(found) and software not in found
 
     def missing(self, key: str, replicates: int) -> list[int]:
         query = "select replicate from replicates where scenario_key = ?"

@@ -193,7 +193,8 @@ def test_a_model_that_cannot_be_fitted_is_reported_and_the_others_go_on(tmp_path
     models = {"fine": {"replicates": 0}, "broken": {"effects": ["ea"]}}
     (found,) = run(write_study(tmp_path, sample=sample, models=models))
     assert found.summary["share_estimated"].tolist() == [1, 1, 0]
-    (failure,) = [note for note in found.notes if note.severity == "warning"]
+    (failure,) = [note for note in found.notes if note.name == "failed"]
+    assert failure.severity == "warning"
     assert failure.message.startswith("broken could not be fitted in 2 of 2 replicates")
 
 

@@ -1,4 +1,4 @@
-"""Turns a scenario's stored replicates into tables and sentences."""
+"""Turns a scenario's stored replicates into its tables of scores and its warnings."""
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
@@ -7,32 +7,38 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from sae.errors import listed
 from sae.estimation.indicators import Indicator
 from sae.estimation.results import Note
 from sae.simulation.methods import FAILED
 from sae.simulation.replicates import FIGURES, Outcome
-from sae.simulation.scores import Performance, summarise_models
+from sae.simulation.scores import Performance, summarise_splits
 from sae.simulation.study import Scenario
+from sae.simulation.verdicts import conclude, judge_models, judge_splits
 from sae.simulation.world import World
 
 Outcomes = Callable[[], Iterator[Outcome]]
 
-_FIRST_COLUMNS = [
+# Programs may read summary.csv by position, so any other column comes after these.
+_SUMMARY_COLUMNS = [
     *("scenario", "model", "indicator", "aab", "armse", "relative_bias", "mse_ratio", "coverage"),
-    *("rank_correlation", "line", "rank", "verdict"),
+    *("rank_correlation", "line", "rank", "verdict", "against_best", "against_direct", "aab_se"),
+    *("armse_se", "relative_bias_se", "mse_ratio_se", "coverage_se", "rank_correlation_se"),
+    *("against_best_se", "against_direct_se", "aab_noise", "share_estimated"),
+    *("share_with_interval", "replicates"),
 ]
+_KEYS = ["scenario", "model", "indicator", "line"]
 
 
 @dataclass(frozen=True)
-class Findings:
+class Scorecard:
     """What one scenario showed."""
 
     name: str
     scenario: Scenario
     indicators: Sequence[Indicator]
     summary: pd.DataFrame  # a row per indicator and model
-    areas: pd.DataFrame  # and per area
+    splits: pd.DataFrame  # and per split
+    areas: pd.DataFrame  # or per area
     facts: str
     notes: Sequence[Note]
 
@@ -44,30 +50,22 @@ class Findings:
         has_many = indicator.line is not None and len(self.scenario.indicators.lines) > 1
         return f"{indicator.name} ({indicator.line_name})" if has_many else indicator.name
 
-    def conclusion(self, indicator: Indicator) -> str:
-        rows = self.about(self.summary, indicator).sort_values("rank", kind="stable")
-        named = rows.groupby("verdict")["model"].agg(listed)
-        if "best" not in named:
-            return "No method gave an estimate."
-        sentences = [f"{named['best']} has the lowest ARMSE."]
-        if tied := named.get("within noise of the best"):
-            sentences.append(f"Within noise of it: {tied}.")
-        if better := named.get("better where it has estimates"):
-            sentences.append(f"Better, but without estimates for some areas or samples: {better}.")
-        if len(worse := rows[rows["verdict"] == "worse"]):
-            excess = zip(worse["model"], worse["against_best"] - 1, strict=True)
-            sentences.append(f"Worse: {listed((f'{m} (+{by:.1%})' for m, by in excess), 30)}.")
-        return " ".join(sentences)
+    def ranking(self, indicator: Indicator) -> pd.DataFrame:
+        return self.about(self.summary, indicator).sort_values("rank", kind="stable")
+
+    def conclusion(self, indicator: Indicator) -> list[str]:
+        return conclude(self.about(self.summary, indicator), self.about(self.splits, indicator))
 
 
-def gather(name: str, world: World, outcomes: Outcomes, notes: Sequence[Note]) -> Findings:
+def score_scenario(name: str, world: World, outcomes: Outcomes, notes: Sequence[Note]) -> Scorecard:
     """Read the outcomes once for each indicator, so that only one's figures are in memory."""
     scenario, names = world.scenario, world.scenario.model_names
     n_sample = np.array([outcome.n_sample for outcome in outcomes()])
     places = world.frame.labels(world.targets.geography.area).assign(
         population=world.population, decile=_deciles(world), n_sample=n_sample.mean(axis=0)
     )
-    summaries, areas = [], []
+    fifth = (places["decile"].to_numpy() + 1) // 2
+    summaries, splits, areas = [], [], []
     for position, indicator in enumerate(world.targets.indicators):
         truth = np.empty(n_sample.shape)
         figures = np.empty((len(names), len(FIGURES), *n_sample.shape))
@@ -76,18 +74,26 @@ def gather(name: str, world: World, outcomes: Outcomes, notes: Sequence[Note]) -
             figures[:, :, replicate] = outcome.figures[position]
         models = [Performance(truth, *own) for own in figures]
         labels = {"scenario": name, "indicator": indicator.name, "line": indicator.line_name}
-        summaries.append(summarise_models(names, models).assign(**labels))
+        scores = summarise_splits(names, models, n_sample > 0, fifth)
+        splits.append(judge_splits(scores).assign(**labels, replicates=scenario.replicates))
+        summaries.append(judge_models(splits[-1]))
         for model_name, model in zip(names, models, strict=True):
             areas.append(places.join(model.by_area()).assign(model=model_name, **labels))
-    summary = _stacked(summaries, _FIRST_COLUMNS).assign(replicates=scenario.replicates)
     facts = (
         f"{scenario.replicates:,} replicates on {len(world.frame):,} units in {len(places):,} "
         f"areas. An average sample has {n_sample.sum(axis=1).mean():,.0f} units, in "
         f"{(n_sample > 0).sum(axis=1).mean():,.0f} areas."
     )
-    by_area = _stacked(areas, ["scenario", "model", "indicator", "line"])
-    notes = [*notes, *_warnings(outcomes(), scenario.replicates)]
-    return Findings(name, scenario, world.targets.indicators, summary, by_area, facts, notes)
+    return Scorecard(
+        name,
+        scenario,
+        world.targets.indicators,
+        summary=_stacked(summaries, _SUMMARY_COLUMNS),
+        splits=_stacked(splits, [*_KEYS, "split", "n_areas"]),
+        areas=_stacked(areas, _KEYS),
+        facts=facts,
+        notes=[*notes, *_warnings(outcomes(), scenario.replicates)],
+    )
 
 
 def _deciles(world: World) -> pd.Series:
@@ -102,6 +108,7 @@ def _stacked(tables: Sequence[pd.DataFrame], first: Sequence[str]) -> pd.DataFra
 
 
 def _warnings(outcomes: Iterator[Outcome], replicates: int) -> Iterator[Note]:
+    """Yield each model's warnings once, with their count and the first one's words."""
     counts: Counter[tuple[str, str]] = Counter()
     examples: dict[tuple[str, str], str] = {}
     for outcome in outcomes:
@@ -110,7 +117,5 @@ def _warnings(outcomes: Iterator[Outcome], replicates: int) -> Iterator[Note]:
             examples.setdefault((model, name), message)
     for (model, name), count in counts.items():
         what = "could not be fitted" if name == FAILED else "gave a warning"
-        message = (
-            f"{model} {what} in {count:,} of {replicates:,} replicates: {examples[model, name]}"
-        )
-        yield Note(name, message, "warning" if name == FAILED else "info")
+        often = f"in {count:,} of {replicates:,} replicates"
+        yield Note(name, f"{model} {what} {often}. The first time: {examples[model, name]}")
