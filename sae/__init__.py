@@ -10,7 +10,7 @@ __version__ = "0.1.0"
 # Imported on first use, so that the command line starts at once.
 _HOMES: dict[str, str] = {
     "run": "sae.pipeline.runner",
-    "open_run": "sae.pipeline.published",
+    "open_run": "sae.pipeline.runs.opening",
     "census_eb": "sae.estimation.unit.api",
     "eb": "sae.estimation.unit.api",
     "ell": "sae.estimation.unit.api",

@@ -2,7 +2,7 @@
 
 from jinja2.defaults import DEFAULT_FILTERS
 
-from sae.pipeline.templates import FILTERS
+from sae.pipeline.warehouse.templates import FILTERS
 
 SQLFLUFF_JINJA_FILTERS = FILTERS
 # Without this, SQLFluff fails to find them in a template that has `set` inside a loop.

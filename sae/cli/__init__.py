@@ -15,7 +15,7 @@ from sae.cli import (
     deliver,
     demo,
     drafting,
-    history,
+    inspecting,
     querying,
     reporting,
     running,
@@ -37,9 +37,9 @@ app.command()(drafting.init)
 app.command()(running.run)
 app.command()(running.audit)
 app.command()(querying.sql)
-app.command()(history.runs)
-app.command()(history.diff)
-app.command()(history.verify)
+app.command()(inspecting.runs)
+app.command()(inspecting.diff)
+app.command()(inspecting.verify)
 app.command()(reporting.report)
 app.command()(deliver.deliver)
 app.command()(simulating.simulate)

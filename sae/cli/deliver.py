@@ -16,7 +16,7 @@ def deliver(
 ) -> None:
     """Load a published run into the pipeline's database, without running again."""
     from sae.pipeline.delivery import database
-    from sae.pipeline.published import open_run
+    from sae.pipeline.runs.opening import open_run
     from sae.pipeline.settings.loading import load_settings
 
     destination = load_settings(file).delivery

@@ -25,7 +25,7 @@ def demo(
     ),
 ) -> None:
     """Write an invented country's survey, census and pipeline file, and run them."""
-    from sae.simulation.demo.files import write_demo
+    from sae.demo.files import write_demo
 
     console.log.info("Preparing an invented country in %s.", folder)
     pipeline = write_demo(folder)

@@ -38,7 +38,7 @@ def sql(
     form: Annotated[Format, typer.Option("--format", help="How to print rows.")] = Format.table,
 ) -> None:
     """Query a run's warehouse, read-only."""
-    from sae.pipeline.published import executed, open_run
+    from sae.pipeline.runs.opening import executed, open_run
 
     opened = open_run(file, run)
     if opened.status != "published":

@@ -17,7 +17,7 @@ def report(
     ),
 ) -> None:
     """Rebuild a run's report from its warehouse."""
-    from sae.pipeline.published import open_run
+    from sae.pipeline.runs.opening import open_run
     from sae.report.build import write_report
 
     run = open_run(run_dir)

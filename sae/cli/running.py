@@ -10,7 +10,7 @@ from sae.cli import console
 from sae.environment import masked
 
 if TYPE_CHECKING:
-    from sae.pipeline.published import Run
+    from sae.pipeline.runs.opening import Run
 
 
 class LogFormat(StrEnum):

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NoReturn
 
-from sae.pipeline.signals import STOP_SIGNALS, on_stop_signal
+from sae.signals import STOP_SIGNALS, on_stop_signal
 
 log = logging.getLogger("sae")
 

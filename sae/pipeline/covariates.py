@@ -10,7 +10,7 @@ from sae.errors import SettingsError, suggestion
 from sae.estimation.codes import code_order
 from sae.estimation.terms import Term, expand
 from sae.pipeline.job import Job
-from sae.pipeline.templates import identifier, identifiers
+from sae.pipeline.warehouse.templates import identifier, identifiers
 
 Kind = Literal["numeric", "categorical", "census_mean", "auxiliary"]
 

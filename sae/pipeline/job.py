@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 from sae.estimation.execution import Execution
 from sae.estimation.results import Note
 from sae.pipeline.settings.schema import Settings
-from sae.pipeline.warehouse import Warehouse
+from sae.pipeline.warehouse.connection import Warehouse
 
 log = logging.getLogger("sae")
 Value = TypeVar("Value")

@@ -13,7 +13,7 @@ from sae.cluster import ClusterExecution
 from sae.estimation.codes import code_order
 from sae.estimation.inputs import OBSERVED, PLACE, SURVEY_ROW, Batch, Census, CensusPart
 from sae.pipeline.job import Job
-from sae.pipeline.templates import identifier, identifiers, literal
+from sae.pipeline.warehouse.templates import identifier, identifiers, literal
 
 ROWS_PER_PART = 200_000
 _VALUES_PER_BATCH = 4_000_000

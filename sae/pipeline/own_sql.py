@@ -7,7 +7,7 @@ from sae.pipeline.harmonising.inputs import all_inputs
 from sae.pipeline.job import Job
 from sae.pipeline.settings.schema import Settings
 from sae.pipeline.stages import STAGES
-from sae.pipeline.templates import Templates
+from sae.pipeline.warehouse.templates import Templates
 from sae.resources import shipped
 
 

@@ -11,7 +11,7 @@ from sae.pipeline.harmonising.attachments import code_paths
 from sae.pipeline.harmonising.matching import Coded, CodePath, locate, shown
 from sae.pipeline.job import Job
 from sae.pipeline.settings.reporting import NameSettings
-from sae.pipeline.templates import identifier, identifiers
+from sae.pipeline.warehouse.templates import identifier, identifiers
 from sae.readers.names import find
 from sae.readers.numbers import Casts
 from sae.readers.source import open_source

@@ -12,20 +12,20 @@ from sae.cluster import connected
 from sae.environment import masked
 from sae.errors import SettingsError
 from sae.estimation.execution import Execution, Progress, available_cores
-from sae.pipeline.finishing import Ending
 from sae.pipeline.job import Job, log
 from sae.pipeline.own_sql import templates_for
-from sae.pipeline.published import Run
 from sae.pipeline.runs import faults, limits
 from sae.pipeline.runs.manifest import Manifest, now
+from sae.pipeline.runs.opening import Run
+from sae.pipeline.runs.outcome import Ending
 from sae.pipeline.runs.output import SCRATCH, Output
 from sae.pipeline.runs.retention import prune
 from sae.pipeline.runs.software import versions
 from sae.pipeline.settings.loading import load_settings
 from sae.pipeline.settings.schema import Settings
+from sae.pipeline.stage_runner import StageRunner
 from sae.pipeline.stages import STAGES
-from sae.pipeline.staging import Staging
-from sae.pipeline.warehouse import FILE_NAME, Warehouse
+from sae.pipeline.warehouse.connection import FILE_NAME, Warehouse
 
 
 @dataclass(frozen=True)
@@ -112,9 +112,9 @@ def _attempt(
             execution = held.enter_context(
                 connected(options.scheduler, execution, folder / SCRATCH)
             )
-        staging = Staging(settings, manifest, _stages(options))
-        warehouse = staging.start(open_warehouse, fresh=options.fresh)
-        staging.run(Job(settings, pipeline_file, folder, folder / SCRATCH, warehouse, execution))
+        stages = StageRunner(settings, manifest, _stages(options))
+        warehouse = stages.start(open_warehouse, fresh=options.fresh)
+        stages.run(Job(settings, pipeline_file, folder, folder / SCRATCH, warehouse, execution))
         ending.succeed("audited" if options.audit_only else "published")
     return Run(folder)
 

@@ -9,8 +9,8 @@ from sae.estimation.execution import Execution
 from sae.pipeline.job import Job
 from sae.pipeline.settings.loading import load_settings
 from sae.pipeline.stages import audit_inputs
-from sae.pipeline.templates import Templates
-from sae.pipeline.warehouse import Warehouse
+from sae.pipeline.warehouse.connection import Warehouse
+from sae.pipeline.warehouse.templates import Templates
 from tests.pipeline.tiny import write_pipeline
 
 N_SURVEY, PLACE_SIZE = 23_500, 100

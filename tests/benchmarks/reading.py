@@ -22,8 +22,8 @@ from sae.estimation.execution import Execution
 from sae.pipeline.job import Job
 from sae.pipeline.settings.loading import load_settings
 from sae.pipeline.stages import harmonise, read
-from sae.pipeline.templates import Templates
-from sae.pipeline.warehouse import Warehouse
+from sae.pipeline.warehouse.connection import Warehouse
+from sae.pipeline.warehouse.templates import Templates
 from tests.pipeline.harmonised import write_files
 
 NUMERIC = [f"x{number}" for number in range(9)]

@@ -11,8 +11,8 @@ from sae.pipeline.job import Job
 from sae.pipeline.settings.audit import AuditSettings
 from sae.pipeline.settings.loading import load_settings
 from sae.pipeline.stages import STAGES
-from sae.pipeline.templates import Templates
-from sae.pipeline.warehouse import Warehouse
+from sae.pipeline.warehouse.connection import Warehouse
+from sae.pipeline.warehouse.templates import Templates
 from tests.pipeline.tiny import write_pipeline
 
 _TEMPLATES = Templates()  # shared, so that each SQL file is compiled once

@@ -7,7 +7,7 @@ from sae.pipeline.job import Job
 from sae.pipeline.own_sql import templates_for
 from sae.pipeline.settings.loading import load_settings
 from sae.pipeline.stages import harmonise, read
-from sae.pipeline.warehouse import Warehouse
+from sae.pipeline.warehouse.connection import Warehouse
 from tests.pipeline.tiny import merged
 
 SETTINGS = {

@@ -13,7 +13,7 @@ import sae
 from sae.errors import AuditError, SettingsError
 from sae.pipeline.audit import library
 from sae.pipeline.audit.suites import load_checks
-from sae.pipeline.published import Run
+from sae.pipeline.runs.opening import Run
 from sae.pipeline.settings.audit import AuditSettings
 from tests.pipeline.audited import audited
 from tests.pipeline.tiny import country, write_pipeline

@@ -14,7 +14,7 @@ import sae
 from sae.cli.deliver import deliver as deliver_command
 from sae.errors import OutputError
 from sae.pipeline.delivery.database import deliver
-from sae.pipeline.published import open_run
+from sae.pipeline.runs.opening import open_run
 from sae.pipeline.settings.destinations import DeliverySettings
 from tests.pipeline import postgres
 from tests.pipeline.tiny import country, write_pipeline

@@ -1,7 +1,7 @@
 """The demo's report, in a browser."""
 
 import sae
-from sae.simulation.demo.files import write_demo
+from sae.demo.files import write_demo
 from tests.pipeline import browser as pages
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from sae.pipeline.published import open_run
+from sae.pipeline.runs.opening import open_run
 
 CHECKOUT = Path(__file__).parents[2]
 SOURCES = ("sae", "sql", "expectations", "pipelines", "pyproject.toml", "README.md", ".gitignore")

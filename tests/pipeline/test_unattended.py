@@ -91,7 +91,7 @@ def test_a_run_killed_between_the_steps_of_publishing_is_not_published(file):
     for function, action in (
         ("sae.pipeline.runs.manifest:Manifest.write", die),  # before the folder has its name
         ("sae.pipeline.runs.reuse:Reusable.copy_to", die),
-        ("sae.pipeline.finishing:write_meta", die),
+        ("sae.pipeline.runs.outcome:write_meta", die),
         ("sae.pipeline.runs.manifest:Manifest.write", die_if_published),  # before `latest` moves
     ):
         assert sae("run", file, prepare=partial(after, function, action)).code == -signal.SIGKILL
@@ -166,7 +166,7 @@ def test_a_full_disk_exits_6_and_the_next_run_succeeds(file):
         ([], full),
         (["--fresh"], partial(after, "sae.pipeline.stages.read:run", full)),
         ([], partial(after, "sae.pipeline.stages.revisions:run", full)),
-        ([], partial(after, "sae.pipeline.finishing:add_comments", full)),
+        ([], partial(after, "sae.pipeline.runs.outcome:add_comments", full)),
     ):
         failed = sae("run", file, "--json", "--quiet", *arguments, prepare=prepare)
         assert (failed.code, failed.json["status"]) == (6, "failed"), failed.err

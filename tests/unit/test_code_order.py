@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from sae.estimation.codes import code_order, rank_codes
 from sae.estimation.terms import expand
 from sae.estimation.unit.domains import Places
-from sae.pipeline.templates import in_order
+from sae.pipeline.warehouse.templates import in_order
 
 NUMBERS = st.builds(
     "{:0{}}{}".format,

@@ -21,8 +21,8 @@ from sae.pipeline.runs.output import Output
 from sae.pipeline.runs.retention import prune
 from sae.pipeline.settings.base import Secret
 from sae.pipeline.settings.operations import RetentionSettings
-from sae.pipeline.templates import Templates
-from sae.pipeline.warehouse import Warehouse
+from sae.pipeline.warehouse.connection import Warehouse
+from sae.pipeline.warehouse.templates import Templates
 
 
 def add_run(output, status="published", *, name="map", days_old=0):

@@ -13,10 +13,10 @@ import pyarrow.parquet as pq
 from sae.environment import masked
 from sae.errors import OutputError, SettingsError
 from sae.pipeline.job import log
-from sae.pipeline.published import Run
+from sae.pipeline.runs.opening import Run
 from sae.pipeline.settings.base import Secret
 from sae.pipeline.settings.destinations import DeliverySettings
-from sae.pipeline.templates import identifier, identifiers, literal
+from sae.pipeline.warehouse.templates import identifier, identifiers, literal
 
 _WAIT_SECONDS = 30
 

@@ -12,7 +12,7 @@ from sae.pipeline.harmonising.inputs import NULL, auxiliary_inputs
 from sae.pipeline.harmonising.matching import Coded, CodePath, locate, shown
 from sae.pipeline.harmonising.staging import Staged
 from sae.pipeline.job import Job
-from sae.pipeline.templates import identifier
+from sae.pipeline.warehouse.templates import identifier
 
 
 def attach_auxiliaries(job: Job, census: Coded) -> None:

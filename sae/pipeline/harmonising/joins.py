@@ -12,7 +12,7 @@ from sae.pipeline.harmonising.inputs import Input
 from sae.pipeline.harmonising.readings import raw_casts, store_decimal_marks
 from sae.pipeline.job import Job
 from sae.pipeline.settings.sources import SideSettings
-from sae.pipeline.templates import first_line, identifier, identifiers
+from sae.pipeline.warehouse.templates import first_line, identifier, identifiers
 from sae.readers.expressions import columns_mentioned, origins_of, reads_files
 from sae.readers.names import find, folded
 from sae.readers.numbers import Casts

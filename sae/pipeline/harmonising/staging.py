@@ -16,7 +16,7 @@ from sae.pipeline.harmonising.joins import joined_casts
 from sae.pipeline.harmonising.matching import Coded
 from sae.pipeline.harmonising.readings import raw_casts, store_decimal_marks
 from sae.pipeline.job import Job
-from sae.pipeline.templates import first_line, identifier, identifiers
+from sae.pipeline.warehouse.templates import first_line, identifier, identifiers
 from sae.readers.expressions import columns_in
 from sae.readers.names import find
 from sae.readers.numbers import FRACTIONS, code_of

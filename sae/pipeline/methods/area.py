@@ -21,7 +21,7 @@ from sae.pipeline.job import Job
 from sae.pipeline.methods import neighbours, record
 from sae.pipeline.methods.direct import direct_estimates
 from sae.pipeline.settings.models import AreaModelSettings
-from sae.pipeline.templates import identifier, identifiers
+from sae.pipeline.warehouse.templates import identifier, identifiers
 
 _OF_SELECTION = ("selection", "lasso_path")
 

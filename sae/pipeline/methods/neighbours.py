@@ -12,7 +12,7 @@ from sae.pipeline.job import Job
 from sae.pipeline.methods import record
 from sae.pipeline.settings.models import AreaModelSettings
 from sae.pipeline.settings.side_files import NeighbourSettings
-from sae.pipeline.templates import identifiers
+from sae.pipeline.warehouse.templates import identifiers
 
 
 def store_links(job: Job, name: str, model: AreaModelSettings) -> None:

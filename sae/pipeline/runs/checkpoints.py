@@ -5,8 +5,8 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from sae.pipeline.runs.files import digest_of
-from sae.pipeline.templates import identifier, literal
-from sae.pipeline.warehouse import START, Warehouse
+from sae.pipeline.warehouse.connection import START, Warehouse
+from sae.pipeline.warehouse.templates import identifier, literal
 
 _CATALOGUE = """
     select schema_name, table_name, 'table', table_oid, estimated_size, sql from duckdb_tables()

@@ -7,9 +7,9 @@ import duckdb
 import pandas as pd
 
 from sae.errors import InputError
-from sae.pipeline.published import Run
+from sae.pipeline.runs.opening import Run
 from sae.pipeline.runs.output import Output
-from sae.pipeline.templates import Templates
+from sae.pipeline.warehouse.templates import Templates
 
 CHANGES = ("same", "precision", "moved", "added", "removed")
 

@@ -4,8 +4,8 @@ import json
 from collections.abc import Sequence
 
 from sae.pipeline.runs.manifest import Manifest
-from sae.pipeline.templates import literal
-from sae.pipeline.warehouse import Warehouse
+from sae.pipeline.warehouse.connection import Warehouse
+from sae.pipeline.warehouse.templates import literal
 
 Row = Sequence[str | float | None]
 

@@ -12,7 +12,7 @@ from sae.pipeline.runs.files import Content, content_of
 from sae.pipeline.runs.keys import Keys
 from sae.pipeline.runs.manifest import Manifest, StageRecord
 from sae.pipeline.runs.output import Output
-from sae.pipeline.warehouse import FILE_NAME, FILES
+from sae.pipeline.warehouse.connection import FILE_NAME, FILES
 
 _MOST_RUNS_TRIED = 50
 

@@ -2,7 +2,7 @@
 
 from sae.pipeline.delivery.sdmx import write_sdmx
 from sae.pipeline.job import Job
-from sae.pipeline.templates import literal
+from sae.pipeline.warehouse.templates import literal
 
 
 def run(job: Job) -> None:

@@ -5,8 +5,8 @@ import pandas as pd
 from sae.errors import AuditError, listed
 from sae.estimation.results import Note
 from sae.pipeline.job import Job, log
-from sae.pipeline.published import Run
 from sae.pipeline.runs.diff import changed_estimates, label_of
+from sae.pipeline.runs.opening import Run
 from sae.pipeline.runs.output import Output
 from sae.pipeline.settings.operations import RevisionSettings
 from sae.pipeline.settings.schema import DIRECT

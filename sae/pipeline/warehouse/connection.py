@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import duckdb
 
-from sae.pipeline.signals import on_stop_signal
-from sae.pipeline.templates import Templates, identifier, literal, table_comment
+from sae.pipeline.warehouse.templates import Templates, identifier, literal, table_comment
+from sae.signals import on_stop_signal
 
 if TYPE_CHECKING:
     import pandas as pd

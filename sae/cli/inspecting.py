@@ -19,7 +19,7 @@ AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
 def runs(file: Place, as_json: AsJson = False) -> None:
     """List the runs, newest first."""
-    from sae.pipeline.published import output_of
+    from sae.pipeline.runs.opening import output_of
 
     output = output_of(file)
     listing = [_listed(output, run_id) for run_id in output.run_ids()]
@@ -75,8 +75,8 @@ def diff(
     as_json: AsJson = False,
 ) -> None:
     """Show what differs between two runs."""
-    from sae.pipeline.published import open_run
     from sae.pipeline.runs.diff import differences, run_before
+    from sae.pipeline.runs.opening import open_run
 
     later = open_run(file, new)
     found = differences(open_run(file, old) if old else run_before(later), later, most=most)
@@ -122,7 +122,7 @@ def verify(
     inputs: Annotated[bool, typer.Option("--inputs", help="Check the input files too.")] = False,
 ) -> None:
     """Check that a run's files are as it left them."""
-    from sae.pipeline.published import open_run
+    from sae.pipeline.runs.opening import open_run
     from sae.pipeline.runs.verify import discrepancies
 
     run = open_run(folder)

@@ -21,7 +21,7 @@ from sae.pipeline.runs.output import SCRATCH, Output
 from sae.pipeline.runs.reuse import Reusable, find_reusable
 from sae.pipeline.settings.schema import Settings
 from sae.pipeline.stages import NEVER_REUSED, STAGES
-from sae.pipeline.warehouse import FILES, Warehouse, interruptible
+from sae.pipeline.warehouse.connection import FILES, Warehouse, interruptible
 
 # Worded as the stage logged them: a suite's checks by name, and remarks by model.
 _WARNINGS = """
@@ -30,7 +30,7 @@ _WARNINGS = """
 """
 
 
-class Staging:
+class StageRunner:
     """The stages of one run. After each, the manifest on disk says that it is done."""
 
     def __init__(self, settings: Settings, manifest: Manifest, stages: Sequence[str]) -> None:

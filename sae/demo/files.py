@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 import shapely
 
+from sae.demo.households import EDUCATION, households, roster, two_stage_sample
+from sae.demo.landscape import municipalities
 from sae.errors import OutputError
 from sae.estimation.streams import stream
 from sae.resources import shipped
-from sae.simulation.demo.households import EDUCATION, households, roster, two_stage_sample
-from sae.simulation.demo.landscape import municipalities
 
 PIPELINE_FILE = "pipeline.toml"
 _MARKER = "boundaries.geojson"

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from sae.simulation.demo.landscape import smooth_field
+from sae.demo.landscape import smooth_field
 
 EDUCATION = ("none", "primary", "secondary", "tertiary")
 _PLACE = ["state", "municipality", "psu"]

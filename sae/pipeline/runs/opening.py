@@ -12,11 +12,11 @@ from typing import TYPE_CHECKING, Any
 import duckdb
 
 from sae.errors import InputError, SettingsError, listed
-from sae.pipeline import warehouse
 from sae.pipeline.runs.manifest import MANIFEST, read_manifest, require_known_format
 from sae.pipeline.runs.output import Output
 from sae.pipeline.settings.loading import load_location
-from sae.pipeline.templates import identifier
+from sae.pipeline.warehouse.connection import FILE_NAME, connect, interruptible
+from sae.pipeline.warehouse.templates import identifier
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -62,9 +62,9 @@ class Run:
 
     def connect(self) -> duckdb.DuckDBPyConnection:
         """Open the warehouse, read-only."""
-        path = self.path / warehouse.FILE_NAME
+        path = self.path / FILE_NAME
         try:
-            connection = warehouse.connect(path, read_only=True)
+            connection = connect(path, read_only=True)
         except duckdb.Error as error:
             raise InputError(f"Cannot open the warehouse of a {self.status} run. {error}") from None
         with suppress(duckdb.CatalogException):  # an interrupted run has no such table
@@ -78,7 +78,7 @@ def executed(
     run: Run, query: str, parameters: Sequence[Any] = ()
 ) -> Iterator[duckdb.DuckDBPyConnection]:
     """Yield a user's query, ready for its rows to be fetched."""
-    with run.connect() as connection, warehouse.interruptible(connection):
+    with run.connect() as connection, interruptible(connection):
         try:
             kinds = [statement.type.name for statement in connection.extract_statements(query)]
             if not kinds:

@@ -12,7 +12,6 @@ import duckdb
 
 from sae.environment import masked
 from sae.errors import OutputError
-from sae.pipeline.comments import add_comments
 from sae.pipeline.harmonising.readings import detected
 from sae.pipeline.job import log
 from sae.pipeline.runs import faults
@@ -21,7 +20,8 @@ from sae.pipeline.runs.manifest import MANIFEST, Manifest, now
 from sae.pipeline.runs.meta import write_meta
 from sae.pipeline.runs.output import REPORT, SCRATCH, Output
 from sae.pipeline.settings.schema import Settings
-from sae.pipeline.warehouse import FILE_NAME, Warehouse, connect
+from sae.pipeline.warehouse.comments import add_comments
+from sae.pipeline.warehouse.connection import FILE_NAME, Warehouse, connect
 from sae.report.build import write_report
 
 _RESERVED_BYTES = 256_000

@@ -5,8 +5,8 @@ from collections import defaultdict
 from functools import cache
 
 from sae.pipeline.settings.schema import Settings
-from sae.pipeline.templates import identifier, literal
-from sae.pipeline.warehouse import Warehouse
+from sae.pipeline.warehouse.connection import Warehouse
+from sae.pipeline.warehouse.templates import identifier, literal
 from sae.resources import shipped
 
 _UNCOMMENTED_COLUMNS = """
