@@ -10,19 +10,9 @@ from typing import Annotated
 import typer
 
 import sae
-from sae.cli import (
-    console,
-    deliver,
-    demo,
-    drafting,
-    inspecting,
-    querying,
-    reporting,
-    running,
-    simulating,
-)
-from sae.cli.stopping import stoppable
+from sae.cli import console, inspecting, running, simulating
 from sae.errors import SaeError
+from sae.signals import stoppable
 
 app = typer.Typer(
     help="From a household survey and a census to a poverty map that can be published.",
@@ -32,16 +22,16 @@ app = typer.Typer(
     rich_markup_mode=None,  # importing Rich would double the time that help takes
     pretty_exceptions_enable=False,  # its tracebacks could print microdata
 )
-app.command()(demo.demo)
-app.command()(drafting.init)
+app.command()(running.demo)
+app.command()(running.init)
 app.command()(running.run)
 app.command()(running.audit)
-app.command()(querying.sql)
+app.command()(inspecting.sql)
 app.command()(inspecting.runs)
 app.command()(inspecting.diff)
 app.command()(inspecting.verify)
-app.command()(reporting.report)
-app.command()(deliver.deliver)
+app.command()(inspecting.report)
+app.command()(running.deliver)
 app.command()(simulating.simulate)
 
 

@@ -7,15 +7,15 @@ import math
 import re
 import sys
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from datetime import UTC, datetime
 from decimal import Decimal
 from typing import Any
 
 from sae.environment import masked
+from sae.estimation.execution import Progress
 
-Progress = Callable[[str, int, int], None]
 log = logging.getLogger("sae")
 
 _SECONDS_BETWEEN_PROGRESS_LINES = 10

@@ -1,20 +1,85 @@
-"""The commands that list, compare and verify runs."""
+"""The commands that read finished runs: query, list, compare, verify and report them."""
 
+import csv
 import json
+import sys
+from collections.abc import Iterator, Sequence
 from datetime import datetime
+from enum import StrEnum
+from itertools import chain, islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from sae.cli import console
-from sae.cli.querying import Place
-from sae.errors import AuditError, InputError
+from sae.errors import AuditError, InputError, SettingsError
+
+_MOST_TABLE_ROWS = 1000
+_ROWS_PER_FETCH = 10_000
+
+Rows = Iterator[Sequence[Any]]
+Place = Annotated[
+    Path, typer.Argument(metavar="FILE", help="A pipeline file or its output folder.")
+]
 
 if TYPE_CHECKING:
     from sae.pipeline.runs.output import Output
 
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+
+
+class Format(StrEnum):
+    table = "table"
+    csv = "csv"
+    json = "json"
+
+
+def sql(
+    file: Place,
+    query: Annotated[
+        str, typer.Argument(metavar="QUERY", help="DuckDB SQL, or - to read standard input.")
+    ],
+    run: Annotated[
+        str | None, typer.Option(metavar="ID", help="A run other than the latest published.")
+    ] = None,
+    form: Annotated[Format, typer.Option("--format", help="How to print rows.")] = Format.table,
+) -> None:
+    """Query a run's warehouse, read-only."""
+    from sae.pipeline.runs.opening import executed, open_run
+
+    opened = open_run(file, run)
+    if opened.status != "published":
+        console.log.warning("Run %s is not published: it is %s.", opened.id, opened.status)
+    with executed(opened, sys.stdin.read() if query == "-" else query) as result:
+        columns = [column[0] for column in result.description]
+        rows = chain.from_iterable(iter(lambda: result.fetchmany(_ROWS_PER_FETCH), []))
+        {"table": _print_table, "csv": _print_csv, "json": _print_json}[form](columns, rows)
+
+
+def _print_table(columns: list[str], rows: Rows) -> None:
+    console.print_table(columns, islice(rows, _MOST_TABLE_ROWS))
+    if next(rows, None) is not None:
+        console.log.warning(
+            "These are the first %d rows. --format csv gives them all.", _MOST_TABLE_ROWS
+        )
+
+
+def _print_csv(columns: list[str], rows: Rows) -> None:
+    csv.writer(sys.stdout, lineterminator="\n").writerows(chain([columns], rows))
+
+
+def _print_json(columns: list[str], rows: Rows) -> None:
+    keys: list[str] = []
+    for column in columns:  # a join may repeat a name, which an object cannot
+        while column in keys:
+            column += "_"
+        keys.append(column)
+    print("[", end="")
+    for number, row in enumerate(rows):
+        line = console.as_json(dict(zip(keys, row, strict=True)))
+        print(",\n" if number else "\n", line, end="")
+    print("\n]")
 
 
 def runs(file: Place, as_json: AsJson = False) -> None:
@@ -122,11 +187,34 @@ def verify(
     inputs: Annotated[bool, typer.Option("--inputs", help="Check the input files too.")] = False,
 ) -> None:
     """Check that a run's files are as it left them."""
+    from sae.pipeline.runs.manifest import discrepancies
     from sae.pipeline.runs.opening import open_run
-    from sae.pipeline.runs.verify import discrepancies
 
     run = open_run(folder)
     if found := list(discrepancies(run.path, inputs=inputs)):
         raise AuditError("\n  ".join([f"Run {run.id} does not match its manifest:", *found]))
     n_files = len(run.manifest["outputs"]) + inputs * len(run.manifest["inputs"])
     print(f"Run {run.id} ({run.status}): all {n_files} files match the manifest.")
+
+
+def report(
+    run_dir: Annotated[
+        Path, typer.Argument(help="A run's folder, such as out/latest, or a pipeline file.")
+    ],
+    output: Annotated[Path, typer.Option(metavar="FILE", help="The page to write.")] = Path(
+        "report.html"
+    ),
+) -> None:
+    """Rebuild a run's report from its warehouse."""
+    from sae.pipeline.runs.opening import open_run
+    from sae.report.build import write_report
+
+    run = open_run(run_dir)
+    if output.resolve().is_relative_to(run.path.resolve()):
+        raise SettingsError(
+            f"{output} is inside the run's folder, which must stay as it is. "
+            "Name a file elsewhere with --output."
+        )
+    with run.connect() as connection:
+        write_report(connection, output)
+    print(output)

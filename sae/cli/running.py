@@ -1,5 +1,7 @@
-"""The commands that run a pipeline."""
+"""The commands that draft, run and deliver a pipeline."""
 
+import shlex
+import sys
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -8,9 +10,20 @@ import typer
 
 from sae.cli import console
 from sae.environment import masked
+from sae.errors import OutputError, SettingsError
 
 if TYPE_CHECKING:
     from sae.pipeline.runs.opening import Run
+
+_POOREST = """
+    select state, municipality, estimate, lower, upper, n_sample, round(population)::bigint, quality
+    from results.estimates
+    where model = 'main' and level = 'municipality' and indicator = 'fgt0'
+    order by estimate desc
+    limit 10
+"""
+_COLUMNS = ("state", "municipality", "poor", "95% interval", "sampled", "persons", "quality")
+_QUERY = "select term, kept, reason from model.selection"
 
 
 class LogFormat(StrEnum):
@@ -94,8 +107,8 @@ def _show(folder: Path | None, error: BaseException | None, as_json: bool) -> No
 
 
 def _outcome(folder: Path | None, error: BaseException | None) -> dict[str, Any]:
-    from sae.pipeline.runs.faults import message_of
     from sae.pipeline.runs.manifest import read_manifest
+    from sae.pipeline.runs.outcome import message_of
 
     manifest = read_manifest(folder) if folder else {}
     is_stopped = isinstance(error, KeyboardInterrupt)
@@ -110,3 +123,72 @@ def _outcome(folder: Path | None, error: BaseException | None) -> dict[str, Any]
         "seconds": manifest.get("seconds", {}),
         "reused": [s["name"] for s in manifest.get("stages", ()) if s["status"] == "reused"],
     }
+
+
+def demo(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to write it.")] = Path(
+        "demo"
+    ),
+) -> None:
+    """Write an invented country's survey, census and pipeline file, and run them."""
+    from sae.demo.files import write_demo
+
+    console.log.info("Preparing an invented country in %s.", folder)
+    pipeline = write_demo(folder)
+    run = run_and_show(pipeline)
+    with run.connect() as connection:
+        poorest = connection.execute(_POOREST).fetchall()
+    rows = [
+        (state, place, f"{rate:.1%}", f"{lower:.1%} to {upper:.1%}", *rest)
+        for state, place, rate, lower, upper, *rest in poorest
+    ]
+    print()
+    console.print_table(_COLUMNS, rows, title="The poorest municipalities")
+    file = shlex.quote(str(pipeline))
+    print(
+        "\nWhat to try next\n"
+        f"  See the map:      open {run.path / 'report.html'} in a browser\n"
+        f'  Ask the tables:   sae sql {file} "{_QUERY}"\n'
+        f"  Change the model: edit {file}, then sae run {file}\n"
+        "  Use your data:    sae init SURVEY CENSUS --output pipeline.toml"
+    )
+
+
+def init(
+    survey: Annotated[Path, typer.Argument(help="The survey's file.")],
+    census: Annotated[Path, typer.Argument(help="The census's file, folder or quoted glob.")],
+    output: Annotated[
+        Path | None, typer.Option(help="Write the draft to this new file, not standard output.")
+    ] = None,
+) -> None:
+    """Draft a commented pipeline file from the two files' columns."""
+    from sae.pipeline.drafting.draft import draft_pipeline
+
+    draft = draft_pipeline(survey, census, folder=output.parent if output else Path()).encode()
+    if output is None:
+        # As bytes: TOML is UTF-8, whatever the terminal's encoding.
+        typer.echo(draft, nl=False)
+        return
+    try:
+        with output.open("xb") as file:
+            file.write(draft)
+    except OSError as error:
+        raise OutputError(f"Cannot create {output}: {error.strerror}. Name a new file.") from None
+    print(f"Settle what the top of {output} leaves to decide, then run it.", file=sys.stderr)
+
+
+def deliver(
+    file: Annotated[Path, typer.Argument(help="The pipeline file.")],
+    run: Annotated[
+        str | None, typer.Option(metavar="ID", help="A run other than the latest.")
+    ] = None,
+) -> None:
+    """Load a published run into the pipeline's database, without running again."""
+    from sae.pipeline.delivery import database
+    from sae.pipeline.runs.opening import open_run
+    from sae.pipeline.settings.loading import load_settings
+
+    destination = load_settings(file).delivery
+    if destination is None:
+        raise SettingsError(f"{file} names no database. Add a delivery table to it.")
+    database.deliver(open_run(file, run), destination)

@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from sae.demo.households import EDUCATION, households, roster, two_stage_sample
-from sae.demo.landscape import municipalities
+from sae.demo.country import EDUCATION, households, municipalities, roster, two_stage_sample
 from sae.errors import OutputError
 from sae.estimation.streams import stream
 from sae.resources import shipped

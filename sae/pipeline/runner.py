@@ -1,6 +1,7 @@
-"""Runs a pipeline file, from taking its output folder to publishing."""
+"""Runs a pipeline file within its threads and memory, from taking its output to publishing."""
 
 import json
+import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
@@ -14,18 +15,23 @@ from sae.errors import SettingsError
 from sae.estimation.execution import Execution, Progress, available_cores
 from sae.pipeline.job import Job, log
 from sae.pipeline.own_sql import templates_for
-from sae.pipeline.runs import faults, limits
+from sae.pipeline.runs.keys import versions
 from sae.pipeline.runs.manifest import Manifest, now
 from sae.pipeline.runs.opening import Run
-from sae.pipeline.runs.outcome import Ending
-from sae.pipeline.runs.output import SCRATCH, Output
-from sae.pipeline.runs.retention import prune
-from sae.pipeline.runs.software import versions
+from sae.pipeline.runs.outcome import Ending, unwritable
+from sae.pipeline.runs.output import SCRATCH, Output, prune
 from sae.pipeline.settings.loading import load_settings
 from sae.pipeline.settings.schema import Settings
 from sae.pipeline.stage_runner import StageRunner
 from sae.pipeline.stages import STAGES
 from sae.pipeline.warehouse.connection import FILE_NAME, Warehouse
+
+_MB = 10**6
+_LIBRARIES = 450 * _MB  # Python with NumPy, pandas, scikit-learn and Great Expectations loaded
+_PER_THREAD = 150 * _MB  # a part of the census as arrays, and its working copies
+_DUCKDB_SHARE = 0.7  # DuckDB overshoots its own limit
+_DUCKDB_PER_THREAD = 125 * _MB  # the least that it works with
+_SIZE = re.compile(r"(\d+(?:\.\d+)?) *([KMGT])(i?)B?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -148,7 +154,7 @@ def _execution(options: Options) -> Execution:
         raise SettingsError(f"The number of threads must be 1 or more, not {options.threads}.")
     threads = options.threads or available_cores()
     if options.memory_limit is not None:
-        room = limits.threads_within(limits.parse_size(options.memory_limit))
+        room = threads_within(parse_size(options.memory_limit))
         if not room:
             log.warning("A run needs about 800MB, so it may exceed %s.", options.memory_limit)
         elif room < threads:
@@ -161,7 +167,7 @@ def _execution(options: Options) -> Execution:
 def _limit(warehouse: Warehouse, threads: int, memory_limit: str | None, scratch: Path) -> None:
     # DuckDB's default, most of the machine's or container's memory, serves for the whole process.
     limit = memory_limit or warehouse.value("select current_setting('memory_limit')")
-    share = limits.duckdb_share(limits.parse_size(limit), threads)
+    share = duckdb_share(parse_size(limit), threads)
     warehouse.configure(
         threads=threads, temp_directory=str(scratch / "duckdb"), memory_limit=f"{share}B"
     )
@@ -172,4 +178,32 @@ def _writing(output: Output) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise faults.unwritable(output.path, error) from None
+        raise unwritable(output.path, error) from None
+
+
+def parse_size(text: str) -> int:
+    """Return a size in bytes.
+
+    >>> parse_size("4GB"), parse_size("1.5 GiB")
+    (4000000000, 1610612736)
+    """
+    size = _SIZE.fullmatch(str(text).strip())
+    if size is None or not float(size[1]):
+        raise SettingsError(f"The memory limit {text!r} is not a size. Write it like 4GB.")
+    base = 1024 if size[3] else 1000
+    return int(float(size[1]) * base ** (1 + "KMGT".index(size[2].upper())))
+
+
+def duckdb_share(limit: int, threads: int) -> int:
+    """Return the bytes that DuckDB may use, after the libraries and the estimators."""
+    spare = limit - _LIBRARIES - threads * _PER_THREAD
+    return max(int(spare * _DUCKDB_SHARE), threads * _DUCKDB_PER_THREAD)
+
+
+def threads_within(limit: int) -> int:
+    """Return how many threads a limit has room for, which may be none.
+
+    >>> threads_within(parse_size("4GB")), threads_within(parse_size("500MB"))
+    (10, 0)
+    """
+    return max(0, int((limit - _LIBRARIES) / (_PER_THREAD + _DUCKDB_PER_THREAD / _DUCKDB_SHARE)))

@@ -12,13 +12,10 @@ from threadpoolctl import threadpool_limits
 from sae.errors import InputError, listed
 from sae.pipeline.job import Job, log
 from sae.pipeline.own_sql import run_added_steps
-from sae.pipeline.runs.checkpoints import Checkpoints
-from sae.pipeline.runs.files import content_of, files_under
-from sae.pipeline.runs.inputs import Inputs
-from sae.pipeline.runs.keys import Keys, WatchedSettings
-from sae.pipeline.runs.manifest import MANIFEST, Manifest, StageRecord
+from sae.pipeline.runs.keys import HashedInputs, Keys, WatchedSettings
+from sae.pipeline.runs.manifest import MANIFEST, Manifest, StageRecord, content_of, files_under
 from sae.pipeline.runs.output import SCRATCH, Output
-from sae.pipeline.runs.reuse import Reusable, find_reusable
+from sae.pipeline.runs.reuse import Checkpoints, Reusable, find_reusable
 from sae.pipeline.settings.schema import Settings
 from sae.pipeline.stages import NEVER_REUSED, STAGES
 from sae.pipeline.warehouse.connection import FILES, Warehouse, interruptible
@@ -38,7 +35,7 @@ class StageRunner:
         self._folder = self._output.folder(manifest.run_id)
         self._manifest = manifest
         self._stages = stages
-        self._inputs = Inputs(settings)
+        self._inputs = HashedInputs(settings)
         self._keys = Keys(settings, self._inputs)
         self._watched = WatchedSettings(settings)
         manifest.inputs = self._inputs.records

@@ -9,8 +9,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import tomli_w
 
+from sae.demo.country import municipalities
 from sae.demo.files import write_boundaries
-from sae.demo.landscape import municipalities
 from tests.pipeline.tiny import merged
 
 FOLDER = Path(".bench")

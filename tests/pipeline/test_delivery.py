@@ -11,7 +11,7 @@ import psycopg
 import pytest
 
 import sae
-from sae.cli.deliver import deliver as deliver_command
+from sae.cli.running import deliver as deliver_command
 from sae.errors import OutputError
 from sae.pipeline.delivery.database import deliver
 from sae.pipeline.runs.opening import open_run

@@ -12,8 +12,7 @@ import sae
 from sae.errors import AuditError, InputError
 from sae.estimation.results import Note
 from sae.pipeline.runs import keys
-from sae.pipeline.runs.inputs import Inputs
-from sae.pipeline.runs.keys import Keys
+from sae.pipeline.runs.keys import HashedInputs, Keys
 from sae.pipeline.runs.output import Output
 from sae.pipeline.runs.reuse import find_reusable
 from sae.pipeline.settings.loading import load_settings
@@ -58,7 +57,7 @@ def file(first_run):
 
 def would_reuse(file):
     settings = load_settings(file)
-    found = find_reusable(Output(settings.output), Keys(settings, Inputs(settings)), STAGES)
+    found = find_reusable(Output(settings.output), Keys(settings, HashedInputs(settings)), STAGES)
     return [stage.name for stage in found.stages] if found else []
 
 
@@ -158,14 +157,14 @@ def test_other_software_reuses_nothing(file, monkeypatch):
 def test_sql_that_looks_outside_the_inputs_is_never_reused(file, sql, is_repeatable):
     (file.parent / "sql/after_context/note.sql").write_text(sql)
     settings = load_settings(file)
-    made = Keys(settings, Inputs(settings))
+    made = Keys(settings, HashedInputs(settings))
     assert (made.after(made.first, "context", []) is not None) == is_repeatable
 
 
 def test_an_expression_of_todays_date_is_never_reused(file):
     edit(file, columns={"age": "year(today()) - age"})
     settings = load_settings(file)
-    made = Keys(settings, Inputs(settings))
+    made = Keys(settings, HashedInputs(settings))
     assert made.after(made.first, "harmonise", []) is None
 
 
@@ -174,7 +173,7 @@ def test_a_shapefile_is_hashed_with_its_attributes_and_a_glob_with_every_match(f
         file.with_name(name).write_text(name)
     boundaries = {"path": "map.shp", "state": "S", "district": "D"}
     edit(file, census={"path": "census*.csv"}, geography={"boundaries": boundaries})
-    names = {os.path.split(record.path)[1] for record in Inputs(load_settings(file)).records}
+    names = {os.path.split(record.path)[1] for record in HashedInputs(load_settings(file)).records}
     assert names >= {"census.csv", "census_2.csv", "map.shp", "map.dbf"}
 
 
@@ -186,7 +185,7 @@ def test_a_tampered_run_is_not_reused(file):
     with duckdb.connect(first.path / "warehouse.duckdb") as connection:
         connection.execute("update model.estimates set estimate = estimate + 1 where rowid = 7")
     settings = load_settings(file)
-    found = find_reusable(Output(settings.output), Keys(settings, Inputs(settings)), STAGES)
+    found = find_reusable(Output(settings.output), Keys(settings, HashedInputs(settings)), STAGES)
     assert not found.copy_to(file.parent / "copy")
     # Without the hash of the whole file, those of its tables give the change away.
     output = Output(file.parent / "out")

@@ -10,8 +10,8 @@ from functools import partial
 import pytest
 
 from sae import open_run, run
+from sae.pipeline.runs.manifest import discrepancies
 from sae.pipeline.runs.output import Output
-from sae.pipeline.runs.verify import discrepancies
 from sae.pipeline.stages import STAGES
 from tests.pipeline.finished import assert_same_tables, edit, stages_that
 from tests.pipeline.processes import PATIENCE_SECONDS, Command, after, die, sae

@@ -3,7 +3,7 @@
 import gc
 from importlib import import_module
 
-from sae.pipeline.runs.software import software_digest
+from sae.pipeline.runs.keys import software_digest
 from sae.pipeline.stages import STAGES
 
 for module in (

@@ -14,11 +14,10 @@ from pydantic import TypeAdapter
 from sae import environment
 from sae.cli import console
 from sae.errors import OutputError, SettingsError
-from sae.pipeline.runs import limits
-from sae.pipeline.runs.checkpoints import Checkpoints
+from sae.pipeline import runner
 from sae.pipeline.runs.manifest import Manifest
-from sae.pipeline.runs.output import Output
-from sae.pipeline.runs.retention import prune
+from sae.pipeline.runs.output import Output, prune
+from sae.pipeline.runs.reuse import Checkpoints
 from sae.pipeline.settings.base import Secret
 from sae.pipeline.settings.operations import RetentionSettings
 from sae.pipeline.warehouse.connection import Warehouse
@@ -166,10 +165,10 @@ def test_a_secret_from_the_environment_is_masked_wherever_it_turns_up(monkeypatc
 
 @given(st.integers(800, 10**6), st.integers(1, 256))
 def test_duckdb_and_the_threads_fit_in_the_limit(megabytes, cores):
-    limit = limits.parse_size(f"{megabytes}MB")
-    threads = min(cores, limits.threads_within(limit))
+    limit = runner.parse_size(f"{megabytes}MB")
+    threads = min(cores, runner.threads_within(limit))
     assert threads >= 1
-    assert limits.duckdb_share(limit, threads) + 10**6 * (450 + 150 * threads) < limit
+    assert runner.duckdb_share(limit, threads) + 10**6 * (450 + 150 * threads) < limit
 
 
 class Terminal(io.StringIO):

@@ -1,18 +1,30 @@
-"""The key of a stage: a hash of everything that its result can depend on."""
+"""The key of a stage: a hash of the settings, files and software that its result depends on."""
 
+import os
+import platform
 import re
-from collections.abc import Iterable
+import sys
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
+from pydantic import BaseModel
 from pydantic_core import to_json
 
-from sae.pipeline.runs.files import digest_of
-from sae.pipeline.runs.inputs import Inputs
-from sae.pipeline.runs.manifest import InputFile
-from sae.pipeline.runs.software import software_digest
+import sae
+from sae.errors import InputError
+from sae.pipeline.runs.manifest import Content, InputFile, content_of, digest_of, files_under
 from sae.pipeline.settings.schema import Settings
 from sae.pipeline.stages import NEVER_REUSED, STAGES
+from sae.readers.source import matching_files
+from sae.resources import shipped
+
+_DESTINATIONS = ("output", "delivery")
+# Readers open these beside the file that is named.
+_COMPANIONS = {".shp": (".dbf", ".shx", ".prj", ".cpg"), ".sas7bdat": (".sas7bcat",)}
+_JOURNALS = (".wal", "-wal")
 
 # SQL whose result can change while its text stays the same.
 _LOOKS_OUTSIDE = re.compile(
@@ -23,6 +35,92 @@ _LOOKS_OUTSIDE = re.compile(
     r"|\{%[-+]?\s*(include|import|from|extends)\s(?![^%]*\.sql['\"])",
     re.IGNORECASE,
 )
+
+_INSTALLED = re.compile(r"([^-]+)-([^-]+).*\.(?:dist|egg)-info")
+_LIBRARIES = (
+    *("duckdb", "great_expectations", "numpy", "pandas", "pyarrow", "pydantic", "pyreadstat"),
+    *("scikit_learn", "scipy"),
+)
+
+
+class HashedInputs:
+    """Hashes every input once, before any is read, and notices if one changes afterwards."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._sql_folder = settings.sql
+        self._files: dict[Path, list[Path]] = {}
+        self._contents: dict[Path, Content | None] = {}
+        self._states: dict[Path, list[tuple[object, ...]]] = {}
+        self.records: list[InputFile] = []
+        for section, value in settings:
+            if section not in _DESTINATIONS:
+                for setting, path in _paths_in(value, section):
+                    self._add(setting, path)
+
+    def _add(self, setting: str, path: Path) -> None:
+        self._files[path] = self._files_of(path)
+        self._states[path] = _state_of(self._files[path])
+        for file in self._files[path]:
+            if file not in self._contents:
+                self._contents[file] = _content_if_readable(file)
+            if content := self._contents[file]:
+                self.records.append(InputFile(setting=setting, path=str(file), **dict(content)))
+
+    def _files_of(self, path: Path) -> list[Path]:
+        """A file that is missing is left to its reader, who knows what to say."""
+        files: list[Path] = []
+        with suppress(InputError, OSError):
+            if path == self._sql_folder:
+                files = sorted(path.rglob("*.sql"))
+            else:
+                files = list(files_under(path).values()) if path.is_dir() else matching_files(path)
+        files += [companion for file in files for companion in _companions(file)]
+        return list(dict.fromkeys(files))
+
+    def named_in(self, value: object) -> list[str]:
+        """Return the names and hashes of the input files that a setting's value names."""
+        files = [file for _, path in _paths_in(value, "") for file in self._files.get(path, ())]
+        return [f"{file} {self._contents[file]}" for file in files]
+
+    def changed(self) -> list[Path]:
+        return [
+            path for path, state in self._states.items() if _state_of(self._files_of(path)) != state
+        ]
+
+
+def _paths_in(value: object, setting: str) -> Iterator[tuple[str, Path]]:
+    if isinstance(value, Path):
+        yield setting, value
+    elif isinstance(value, BaseModel | Mapping):
+        for key, part in dict(value).items():
+            yield from _paths_in(part, f"{setting}.{key}")
+    elif isinstance(value, list | tuple):
+        for part in value:
+            yield from _paths_in(part, setting)
+
+
+def _companions(file: Path) -> list[Path]:
+    suffixes = _COMPANIONS.get(file.suffix.lower(), ())
+    found = [file.with_suffix(spelt) for suffix in suffixes for spelt in (suffix, suffix.upper())]
+    found += [file.with_name(file.name + suffix) for suffix in _JOURNALS]
+    # Merely reading a SQLite file can leave an empty journal.
+    return [path for path in found if path.is_file() and path.stat().st_size]
+
+
+def _content_if_readable(file: Path) -> Content | None:
+    try:
+        return content_of(file)
+    except OSError:
+        return None
+
+
+def _state_of(files: list[Path]) -> list[tuple[object, ...]]:
+    states: list[tuple[object, ...]] = []
+    for file in files:
+        with suppress(OSError):
+            status = file.stat()
+            states.append((file, status.st_ino, status.st_size, status.st_mtime_ns))
+    return states
 
 
 def _looks_outside(file: InputFile) -> bool:
@@ -51,7 +149,7 @@ class WatchedSettings:
 class Keys:
     """Each key includes the one before, so a change redoes every later stage as well."""
 
-    def __init__(self, settings: Settings, inputs: Inputs) -> None:
+    def __init__(self, settings: Settings, inputs: HashedInputs) -> None:
         self._settings = settings
         self._inputs = inputs
         self._digests: dict[str, str] = {}
@@ -81,3 +179,39 @@ class Keys:
             parts: list[str | bytes] = [name, to_json(value, fallback=repr)]
             self._digests[name] = digest_of([*parts, *self._inputs.named_in(value)])
         return self._digests[name]
+
+
+def versions() -> dict[str, str]:
+    """Return the versions of sae, Python and the libraries that compute; `code` hashes ours."""
+    installed = _installed()
+    ours = {"sae": sae.__version__, "code": _code_digest(), "python": platform.python_version()}
+    return ours | {name: installed[name] for name in _LIBRARIES if name in installed}
+
+
+def software_digest() -> str:
+    """Hash our code, SQL and suites, and the version of everything installed."""
+    return digest_of([_code_digest(), sys.version, platform.machine(), str(_installed())])
+
+
+@cache
+def _code_digest() -> str:
+    roots = (Path(sae.__file__).parent, shipped("sql"), shipped("expectations"))
+    files = [
+        (path.relative_to(root).as_posix(), path.read_bytes())
+        for root in roots
+        for path in sorted(root.rglob("*"))
+        if "__pycache__" not in path.parts and path.is_file()
+    ]
+    return digest_of(part for file in files for part in file)
+
+
+@cache
+def _installed() -> dict[str, str]:
+    """Folder names give the versions a hundred times sooner than `importlib.metadata`."""
+    found: dict[str, str] = {}
+    for folder in sys.path:
+        with suppress(OSError):
+            for name in sorted(os.listdir(folder)):  # noqa: PTH208
+                if "_vendor" not in folder and (match := _INSTALLED.fullmatch(name)):
+                    found.setdefault(match[1].lower(), match[2])
+    return dict(sorted(found.items()))

@@ -1,6 +1,10 @@
-"""`manifest.json`: what a run was given, what it did and what it left."""
+"""`manifest.json`: what a run was given, did and left, and whether its files still match."""
 
+import hashlib
 import json
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, Literal
@@ -8,12 +12,66 @@ from typing import Any, Literal
 from pydantic import BaseModel
 
 from sae.errors import InputError
-from sae.pipeline.runs.files import Content, digest_of, write_whole
 
 FORMAT_VERSION = 1
 MANIFEST = "manifest.json"
 
 Status = Literal["running", "published", "audited", "failed", "interrupted"]
+
+
+class Content(BaseModel):
+    """What identifies a file, whatever its name and date."""
+
+    n_bytes: int
+    sha256: str
+
+
+def content_of(path: Path) -> Content:
+    with path.open("rb") as file:
+        digest = hashlib.file_digest(file, "sha256")
+        return Content(n_bytes=file.tell(), sha256=digest.hexdigest())
+
+
+def digest_of(parts: Iterable[str | bytes]) -> str:
+    """Hash a sequence, so that no other sequence gives the same bytes.
+
+    >>> digest_of(["ab", "c"]) == digest_of(["a", "bc"])
+    False
+    """
+    digest = hashlib.sha256()
+    for part in parts:
+        encoded = part.encode(errors="backslashreplace") if isinstance(part, str) else part
+        digest.update(hashlib.sha256(encoded).digest())
+    return digest.hexdigest()
+
+
+def files_under(folder: Path) -> dict[str, Path]:
+    """Return the files at any depth, by their relative names, in order."""
+    found = (path for path in sorted(folder.rglob("*")) if path.is_file())
+    return {path.relative_to(folder).as_posix(): path for path in found}
+
+
+def write_whole(path: Path, text: str) -> None:
+    """Write a file so that a reader finds either the old text or the new."""
+    draft = path.with_name(f".{path.name}.draft")
+    draft.write_text(text, encoding="utf-8")
+    flush(draft)
+    draft.replace(path)
+    flush(path.parent)
+
+
+def flush(path: Path) -> None:
+    """Wait until a file, or a folder's list of names, is on the disk."""
+    if not path.is_dir():
+        with path.open("r+b") as file:
+            os.fsync(file.fileno())
+        return
+    with suppress(OSError):  # Windows and some network drives cannot do this for a folder
+        descriptor = os.open(path, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
 
 
 class InputFile(Content):
@@ -92,3 +150,30 @@ def require_known_format(version: int, path: Path) -> None:
             f"{path} has format version {version}, and this sae reads up to {FORMAT_VERSION}. "
             "Upgrade sae."
         )
+
+
+def discrepancies(folder: Path, *, inputs: bool = False) -> Iterator[str]:
+    """Yield a sentence for each file that is not as the run left it, or with `inputs`, found it."""
+    manifest = read_manifest(folder)
+    if manifest.get("checksum") != checksum_of(manifest):
+        yield f"{MANIFEST} has been edited."
+    if manifest["status"] in ("running", "interrupted"):
+        yield f"The run is {manifest['status']}, so its files have no hashes."
+        return
+    present = files_under(folder)
+    for name, content in manifest["outputs"].items():
+        yield from _compared(name, present.get(name), content)
+    for name in sorted(present.keys() - {MANIFEST, *manifest["outputs"]}):
+        yield f"{name} has been added."
+    for file in manifest["inputs"] if inputs else ():
+        yield from _compared(f"The input {file['path']}", Path(file["path"]), file)
+
+
+def _compared(name: str, path: Path | None, recorded: dict[str, Any]) -> Iterator[str]:
+    try:
+        if path is None or not path.is_file():
+            yield f"{name} is missing."
+        elif content_of(path).sha256 != recorded["sha256"]:
+            yield f"{name} has changed."
+    except OSError as error:
+        yield f"{name} cannot be read: {error.strerror}."

@@ -1,8 +1,10 @@
-"""Ends a run, well or badly, with a folder that says what happened."""
+"""Records how a run ended, in its manifest, warehouse and report, and publishes a good one."""
 
+import errno
+import json
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -11,20 +13,30 @@ from typing import Literal
 import duckdb
 
 from sae.environment import masked
-from sae.errors import OutputError
+from sae.errors import OutputError, SaeError, SettingsError
 from sae.pipeline.harmonising.readings import detected
 from sae.pipeline.job import log
-from sae.pipeline.runs import faults
-from sae.pipeline.runs.files import Content, content_of, files_under, flush
-from sae.pipeline.runs.manifest import MANIFEST, Manifest, now
-from sae.pipeline.runs.meta import write_meta
+from sae.pipeline.runs.manifest import (
+    MANIFEST,
+    Content,
+    Manifest,
+    content_of,
+    files_under,
+    flush,
+    now,
+)
 from sae.pipeline.runs.output import REPORT, SCRATCH, Output
 from sae.pipeline.settings.schema import Settings
 from sae.pipeline.warehouse.comments import add_comments
 from sae.pipeline.warehouse.connection import FILE_NAME, Warehouse, connect
+from sae.pipeline.warehouse.templates import literal
 from sae.report.build import write_report
 
 _RESERVED_BYTES = 256_000
+
+Row = Sequence[str | float | None]
+
+_NO_ROOM = [os.strerror(code) for code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)]
 
 
 class Ending:
@@ -45,7 +57,7 @@ class Ending:
     def __exit__(self, kind: object, raised: BaseException | None, traceback: object) -> None:
         if raised is None:
             return
-        error = faults.explained(raised, self._output.path)
+        error = explained(raised, self._output.path)
         if self._output.latest_id() != self._manifest.run_id:
             if isinstance(error, Exception):
                 self._fail(error)
@@ -75,7 +87,7 @@ class Ending:
     def _fail(self, error: Exception) -> None:
         manifest = self._manifest
         manifest.status, manifest.exit_code = "failed", getattr(error, "exit_code", 1)
-        manifest.error, manifest.finished_at = masked(faults.message_of(error)), now()
+        manifest.error, manifest.finished_at = masked(message_of(error)), now()
         (self._folder / REPORT).unlink(missing_ok=True)  # it may say that the run is published
         if self.warehouse is not None:
             with _trying("finish the warehouse and the report", error):
@@ -136,3 +148,86 @@ def _trying(task: str, first_error: Exception) -> Iterator[None]:
     except Exception as error:
         if not isinstance(first_error, OutputError):
             log.warning("Could not %s of the failed run: %r", task, error)
+
+
+def write_meta(warehouse: Warehouse, manifest: Manifest) -> None:
+    """Copy the manifest into the warehouse, so that the file explains itself."""
+    warehouse.stage = "finish"
+    for table, rows in _rows(manifest).items():
+        warehouse.run(f"meta/{table}")
+        if rows:
+            values = ", ".join(f"({', '.join(map(literal, row))})" for row in rows)
+            warehouse.connection.execute(f"insert into meta.{table} values {values}")
+
+
+def _rows(manifest: Manifest) -> dict[str, Sequence[Row]]:
+    failed = [stage.name for stage in manifest.stages if stage.status == "failed"]
+    run = (
+        manifest.run_id,
+        manifest.name,
+        manifest.status,
+        manifest.error,
+        manifest.exit_code,
+        failed[0] if failed else None,
+        manifest.format_version,
+        manifest.seed,
+        manifest.started_at,
+        manifest.finished_at,
+        json.dumps(manifest.settings, ensure_ascii=False),
+        manifest.pipeline_file,
+    )
+    return {
+        "run": [run],
+        "versions": list(manifest.versions.items()),
+        "inputs": [
+            (file.setting, file.path, file.n_bytes, file.sha256) for file in manifest.inputs
+        ],
+        "stages": [
+            (position, stage.name, stage.status, stage.seconds, stage.reused_from)
+            for position, stage in enumerate(manifest.stages, start=1)
+        ],
+    }
+
+
+def explained(error: BaseException, output: Path) -> BaseException:
+    """Tell an interruption, a full disk and a lack of memory from a bug.
+
+    Return the error that the user should see. Libraries wrap the cause in their own.
+    """
+    for cause in _causes(error):
+        if isinstance(cause, KeyboardInterrupt):
+            return cause
+        if isinstance(cause, duckdb.InterruptException) or str(cause) == "Query interrupted":
+            return KeyboardInterrupt()
+        if isinstance(cause, duckdb.OutOfMemoryException | MemoryError):
+            return SettingsError(
+                "The run ran out of memory. Raise --memory-limit, or lower --threads."
+            )
+        for reason in _NO_ROOM:
+            if reason in str(cause):
+                return OutputError(
+                    f"Cannot write to {output}: {reason}. Free some space, or set [retention], "
+                    "and run again. The published run is untouched."
+                )
+    is_about_files = isinstance(error, OSError | duckdb.IOException)
+    if is_about_files and str(output) in f"{error} {getattr(error, 'filename', '')}":
+        return unwritable(output, error)
+    return error
+
+
+def unwritable(output: Path, error: BaseException) -> OutputError:
+    reason = getattr(error, "strerror", None) or error
+    return OutputError(f"Cannot write to {output}: {reason}. Mend that, or set another `output`.")
+
+
+def message_of(error: BaseException) -> str:
+    """A bug's own message may quote a household's values, so the record leaves it out."""
+    if isinstance(error, SaeError):
+        return str(error)
+    return f"A bug in sae ({type(error).__name__}). The log holds the traceback."
+
+
+def _causes(error: BaseException | None) -> Iterator[BaseException]:
+    while error is not None:
+        yield error
+        error = error.__cause__ or error.__context__

@@ -1,6 +1,22 @@
 """Prepares what maps need beside the estimates: light boundaries and the places' names."""
 
+from collections import Counter
+from collections.abc import Sequence
+
+import pandas as pd
+
+from sae.errors import InputError, listed, suggestion
+from sae.estimation.results import Note
+from sae.pipeline.harmonising.attachments import code_paths
+from sae.pipeline.harmonising.matching import Coded, CodePath, locate, shown
 from sae.pipeline.job import Job
+from sae.pipeline.settings.reporting import NameSettings
+from sae.pipeline.warehouse.templates import identifier, identifiers
+from sae.readers.names import find
+from sae.readers.numbers import Casts
+from sae.readers.source import open_source
+
+_STAGED = "report.staged_names"
 
 
 def run(job: Job) -> None:
@@ -14,8 +30,82 @@ def run(job: Job) -> None:
         paths = {level: geography.hierarchy.path(level) for level in levels}
         if paths and boundaries["is_matched"].any():
             warehouse.store("report.shapes", prepare_shapes(boundaries, paths))
-    if (names := job.settings.place_names) is not None:
-        from sae.pipeline.place_names import place_names
+    names = job.settings.place_names
+    if names is not None and len(found := _place_names(job, names)):
+        warehouse.store("report.names", found)
 
-        if len(found := place_names(job, names)):
-            warehouse.store("report.names", found)
+
+def _place_names(job: Job, names: NameSettings) -> pd.DataFrame:
+    """Return the rows of `report.names`."""
+    geography = job.settings.geography
+    boundaries = geography.boundaries
+    if names.path is None:
+        from sae.readers.boundaries import read_boundaries
+
+        assert boundaries is not None
+        file, codes = boundaries.path, boundaries.model_extra or {geography.area: geography.area}
+        wanted = [*codes.values(), *names.columns.values()]
+        table = read_boundaries(file, wanted, layer=boundaries.layer, crs=boundaries.crs)
+    else:
+        file = names.path
+        codes, table = _read_table(job, names)
+    rows = []
+    for level, column in names.columns.items():
+        keys = {name: codes[name] for name in geography.hierarchy.path(level) if name in codes}
+        if level not in keys:
+            raise InputError(f"{file}: names each {level}, but no column holds its code.")
+        pairs = zip(code_paths(table[list(keys.values())]), table[column], strict=True)
+        given = {(path, name) for path, name in pairs if pd.notna(name) and None not in path}
+        found = _matched(job, Coded(str(file), tuple(keys), Counter(p for p, _ in given)), given)
+        rows += [(level, list(place), name) for place, name in found.items()]
+    return pd.DataFrame(rows, columns=["level", "codes", "name"])
+
+
+def _matched(job: Job, coded: Coded, given: set[tuple[CodePath, str]]) -> dict[CodePath, str]:
+    levels = job.settings.geography.hierarchy.path(coded.columns[-1])
+    query = f"select distinct {identifiers(levels)} from harmonised.places order by all"
+    census = [place for place in job.warehouse.rows(query) if None not in place]
+    located, _ = locate(coded, Coded("census", levels, Counter(census)))
+    found: dict[CodePath, str] = {}
+    for path, name in sorted(given):
+        if (place := located[path]) is not None and found.setdefault(place, name) != name:
+            raise InputError(
+                f"{coded.source}: calls {shown(place)} both {found[place]!r} and {name!r}. "
+                f"Give each {levels[-1]} one name."
+            )
+    if unnamed := [shown(place) for place in census if place not in found]:
+        message = f"{coded.source} has no name for {listed(unnamed)}. They go by their codes."
+        job.note(Note("places_without_names", message, "info"))
+    return found
+
+
+def _read_table(job: Job, names: NameSettings) -> tuple[dict[str, str], pd.DataFrame]:
+    """Return the column of each level's code, and the file's distinct codes and names as text."""
+    assert names.path is not None
+    source, connection = (
+        open_source(names.path, names, scratch=job.scratch),
+        job.warehouse.connection,
+    )
+    levels = job.settings.geography.levels
+    codes = {level: level for level in levels if find(level, source.columns)} | names.codes
+    depth = max(map(levels.index, names.columns)) + 1
+    codes = {level: column for level, column in codes.items() if level in levels[:depth]}
+    spelt = _spellings([*codes.values(), *names.columns.values()], source.columns, str(names.path))
+    reading = source.load(connection, _STAGED, list(dict.fromkeys(spelt.values())))
+    casts = Casts(connection, _STAGED, reading, names)
+    texts = ", ".join(f"{casts.code(own)} as {identifier(given)}" for given, own in spelt.items())
+    table = job.warehouse.frame(f"select distinct {texts} from {_STAGED}")
+    connection.execute(f"drop table {_STAGED}")
+    return codes, table.set_axis(list(spelt), axis="columns")
+
+
+def _spellings(wanted: Sequence[str], columns: Sequence[str], file: str) -> dict[str, str]:
+    spelt = {}
+    for name in wanted:
+        if (column := find(name, columns)) is None:
+            raise InputError(
+                f"{file}: has no column {name!r}, which `report.names` names. "
+                + suggestion(name, columns)
+            )
+        spelt[name] = column
+    return spelt
