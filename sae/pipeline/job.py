@@ -1,10 +1,12 @@
-"""What a stage is given to work with."""
+"""What a stage declares, and what it is given to work with."""
 
 import logging
-from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Hashable, Iterable
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
+
+from pydantic import BaseModel
 
 from sae.estimation.execution import Execution
 from sae.estimation.results import Note
@@ -49,3 +51,74 @@ class Job:
             self._remembered[key] = compute()
         value: Value = self._remembered[key]
         return value
+
+
+@dataclass
+class Stage:
+    """A step of a run. Its key is made of the settings that it declares, and it sees no others."""
+
+    name: str
+    work: Callable[[Job], None]
+    settings: tuple[str, ...]
+    is_repeatable: Callable[[Job], bool]
+
+    def __call__(self, job: Job) -> None:
+        self.work(self.narrowed(job))
+
+    def narrowed(self, job: Job) -> Job:
+        declared = DeclaredSettings(job.settings, self.settings, self.name)
+        return replace(job, settings=cast(Settings, declared))
+
+
+def stage(
+    name: str, *, settings: Iterable[str], is_repeatable: Callable[[Job], bool] = lambda job: True
+) -> Callable[[Callable[[Job], None]], Stage]:
+    """Make a function a stage.
+
+    Parameters
+    ----------
+    name
+        As the manifest shows it.
+    settings
+        All that the stage reads of `job.settings`: tables (``"census"``), single keys
+        (``"indicators.by"``) and properties (``"text_columns"``). A property counts by its value,
+        not by the tables that it comes from. The files that these name count by their content.
+    is_repeatable
+        Asked once the stage has run: do these settings and the earlier stages fix its result?
+        If not, no run reuses this stage or a later one.
+    """
+    return lambda work: Stage(name, work, tuple(sorted(set(settings))), is_repeatable)
+
+
+class UndeclaredSettingError(Exception):
+    """A bug in a stage. Not an `AttributeError`, which `getattr` and Jinja would swallow."""
+
+
+class DeclaredSettings:
+    """The part of the settings, or of one of their tables, that a stage has declared."""
+
+    def __init__(self, whole: BaseModel, names: Iterable[str], stage: str, path: str = "") -> None:
+        self._stage, self._path = stage, path
+        paths = [name.partition(".") for name in names]
+        self._tables = {name for name, _, key in paths if not key}
+        self._dump = whole.model_dump_json
+        for name in {name for name, _, _ in paths}:
+            value = getattr(whole, name)
+            if callable(value):  # it could read any setting
+                raise TypeError(f"The stage {stage} declares the method `{path}{name}`.")
+            if name not in self._tables and value is not None:
+                keys = [key for table, _, key in paths if table == name]
+                value = DeclaredSettings(value, keys, stage, f"{path}{name}.")
+            setattr(self, name, value)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        raise UndeclaredSettingError(
+            f"The stage {self._stage} reads `{self._path}{name}`. Add it to the `settings` that "
+            "the stage declares, or else a change to it would not redo the stage."
+        )
+
+    def model_dump_json(self) -> str:
+        """Return the tables that are declared whole."""
+        return self._dump(include=self._tables)

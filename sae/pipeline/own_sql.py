@@ -1,10 +1,12 @@
 """The user's own SQL folder: files that replace shipped ones, and steps added after a stage."""
 
+from contextlib import suppress
 from pathlib import Path
+
+import jinja2.meta
 
 from sae.errors import SettingsError, suggestion
 from sae.pipeline.harmonising.inputs import all_inputs
-from sae.pipeline.job import Job
 from sae.pipeline.settings.schema import Settings
 from sae.pipeline.stages import STAGES
 from sae.pipeline.warehouse.templates import Templates
@@ -32,11 +34,29 @@ def templates_for(settings: Settings) -> Templates:
     return Templates([folder])
 
 
-def run_added_steps(job: Job, stage: str) -> None:
-    """Run the files of `after_<stage>/`, in the order of their names."""
-    if (folder := job.settings.sql) is not None:
-        for path in sorted((folder / f"after_{stage}").glob("*.sql")):
-            job.warehouse.run(f"after_{stage}/{path.stem}", settings=job.settings)
+def added_steps(settings: Settings, stage: str) -> dict[str, str]:
+    """Return the SQL of the files of `after_<stage>/`, in the order of their names.
+
+    A step may read any setting, so it is this text that enters the stage's key.
+    """
+    if settings.sql is None:
+        return {}
+    templates, steps = Templates([settings.sql]), {}
+    for path in sorted((settings.sql / f"after_{stage}").glob("*.sql")):
+        file = f"after_{stage}/{path.stem}"
+        with templates.explained(file):
+            steps[file] = templates.render(file, settings=settings)
+    return steps
+
+
+def includes_only_sql(folder: Path) -> bool:
+    """Return whether the templates include nothing but SQL files, which are the ones hashed."""
+    included: list[str | None] = []  # None where the name is computed
+    for name in _files_in(folder):
+        with suppress(jinja2.TemplateSyntaxError, OSError):  # if it is ever rendered, that fails
+            tree = jinja2.Environment().parse((folder / name).read_text("utf-8", errors="replace"))
+            included += jinja2.meta.find_referenced_templates(tree)
+    return all(name and name.endswith(".sql") for name in included)
 
 
 def _files_in(folder: Path) -> list[str]:

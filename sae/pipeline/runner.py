@@ -13,7 +13,7 @@ from sae.cluster import connected
 from sae.environment import masked
 from sae.errors import SettingsError
 from sae.estimation.execution import Execution, Progress, available_cores
-from sae.pipeline.job import Job, log
+from sae.pipeline.job import Job, Stage, log
 from sae.pipeline.own_sql import templates_for
 from sae.pipeline.runs.keys import versions
 from sae.pipeline.runs.manifest import Manifest, now
@@ -125,8 +125,9 @@ def _attempt(
     return Run(folder)
 
 
-def _stages(options: Options) -> Sequence[str]:
-    return STAGES[: STAGES.index("audit_inputs") + 1] if options.audit_only else STAGES
+def _stages(options: Options) -> Sequence[Stage]:
+    stages = list(STAGES.values())
+    return stages[: stages.index(STAGES["audit_inputs"]) + 1] if options.audit_only else stages
 
 
 def _new_manifest(pipeline_file: Path, settings: Settings) -> Manifest:

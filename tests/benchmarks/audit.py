@@ -8,7 +8,7 @@ from tempfile import TemporaryDirectory
 from sae.estimation.execution import Execution
 from sae.pipeline.job import Job
 from sae.pipeline.settings.loading import load_settings
-from sae.pipeline.stages import audit_inputs
+from sae.pipeline.stages.audits import audit_inputs
 from sae.pipeline.warehouse.connection import Warehouse
 from sae.pipeline.warehouse.templates import Templates
 from tests.pipeline.tiny import write_pipeline
@@ -50,7 +50,7 @@ def main(n_rows=3_900_000, n_covariates=10):
         for label in ("with the import of Great Expectations", "without it"):
             warehouse.connection.execute("begin")
             wall, cpu = time.perf_counter(), time.process_time()
-            audit_inputs.run(job)
+            audit_inputs(job)
             wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
             print(f"{label}: {wall:.2f} s, {cpu:.2f} s of CPU")
             warehouse.connection.execute("rollback")

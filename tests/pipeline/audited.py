@@ -2,7 +2,6 @@
 
 from contextlib import contextmanager
 from dataclasses import dataclass
-from importlib import import_module
 
 from sae.errors import AuditError
 from sae.estimation.execution import Execution
@@ -25,10 +24,11 @@ class Audited:
     error: str = ""
 
     def run(self, first, last):
-        for stage in STAGES[STAGES.index(first) : STAGES.index(last) + 1]:
+        names = list(STAGES)
+        for stage in names[names.index(first) : names.index(last) + 1]:
             self.job.warehouse.stage = stage
             try:
-                import_module(f"sae.pipeline.stages.{stage}").run(self.job)
+                STAGES[stage](self.job)
             except AuditError as error:
                 self.error = str(error)
                 break

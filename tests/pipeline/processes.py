@@ -80,6 +80,15 @@ def after(function, action):
     owner = import_module(module)
     for step in owners:
         owner = getattr(owner, step)
+    _follow(owner, name, action)
+
+
+def after_stage(stage, action):
+    """Make a stage call `action` with its job, once it has done its work."""
+    _follow(import_module("sae.pipeline.stages").STAGES[stage], "work", action)
+
+
+def _follow(owner, name, action):
     original = getattr(owner, name)
 
     def followed(*arguments):

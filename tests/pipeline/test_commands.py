@@ -18,7 +18,7 @@ import pytest
 from sae import open_run
 from sae.pipeline.stages import STAGES
 from tests.pipeline.finished import edit
-from tests.pipeline.processes import after, sae
+from tests.pipeline.processes import after_stage, sae
 from tests.pipeline.tiny import country, write_pipeline
 
 DOCS = Path(__file__).parents[2] / "docs"
@@ -269,7 +269,7 @@ def quote_a_household(job):
 
 
 def test_a_bug_exits_1_with_a_traceback_that_stays_out_of_the_record(tmp_path):
-    broken = partial(after, "sae.pipeline.stages.read:run", quote_a_household)
+    broken = partial(after_stage, "read", quote_a_household)
     failed = sae("run", write_pipeline(tmp_path), "--json", prepare=broken)
     assert failed.code == 1
     assert "Traceback" in failed.err
@@ -287,7 +287,7 @@ def show_limits(job):
 
 
 def test_duckdb_gets_a_share_of_memory_and_spills_inside_the_output(tmp_path):
-    watched = partial(after, "sae.pipeline.stages.read:run", show_limits)
+    watched = partial(after_stage, "read", show_limits)
     failed = sae("run", write_pipeline(tmp_path), "--memory-limit", "4GB", prepare=watched)
     assert Path(failed.json["folder"]).is_relative_to(tmp_path / "out/runs")
     assert re.fullmatch(r"[12]\.\d GiB", failed.json["limit"])

@@ -11,16 +11,18 @@ import pytest
 import sae
 from sae.errors import AuditError, InputError
 from sae.estimation.results import Note
+from sae.pipeline.runner import Options, execute
 from sae.pipeline.runs import keys
 from sae.pipeline.runs.keys import HashedInputs, Keys
 from sae.pipeline.runs.output import Output
 from sae.pipeline.runs.reuse import find_reusable
 from sae.pipeline.settings.loading import load_settings
-from sae.pipeline.stages import NEVER_REUSED, STAGES, context, read
+from sae.pipeline.stages import STAGES
+from sae.resources import shipped
 from tests.pipeline.finished import assert_same_tables, edit, stages_that
 from tests.pipeline.tiny import write_pipeline
 
-REUSABLE = [stage for stage in STAGES if stage not in NEVER_REUSED]
+REUSABLE = [stage for stage in STAGES if stage != "revisions"]
 SUITE = """
 name: office
 expectations:
@@ -39,25 +41,23 @@ def first_run(tmp_path_factory):
     step = file.parent / "sql/after_context/note.sql"
     step.parent.mkdir(parents=True)
     step.write_text("create table context.note as select 1 as number")
-    original = context.run
+    original = STAGES["context"].work
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(context, "run", lambda job: (original(job), job.note(Note("a", "Look!"))))
+        patch.setattr(
+            STAGES["context"], "work", lambda job: (original(job), job.note(Note("a", "Look!")))
+        )
         sae.run(file)
     return file, shutil.copytree(file.parent, folder / "copy", symlinks=True)
 
 
-@pytest.fixture
-def file(first_run):
-    """A pipeline file with one published run."""
-    file, copy = first_run
-    shutil.rmtree(file.parent)
-    shutil.copytree(copy, file.parent, symlinks=True)
-    return file
+def reusable(file):
+    settings = load_settings(file)
+    expected = Keys(settings, HashedInputs(settings)).expected(STAGES.values())
+    return find_reusable(Output(settings.output), expected)
 
 
 def would_reuse(file):
-    settings = load_settings(file)
-    found = find_reusable(Output(settings.output), Keys(settings, HashedInputs(settings)), STAGES)
+    found = reusable(file)
     return [stage.name for stage in found.stages] if found else []
 
 
@@ -79,11 +79,11 @@ def test_a_rerun_reuses_everything_and_warns_again(file, caplog):
 
 
 def test_another_model_does_not_reread_the_census_and_equals_a_fresh_run(file, monkeypatch):
-    def noting(job, original=context.run):
+    def noting(job, original=STAGES["context"].work):
         original(job)
         job.note(Note("a", "Look!"))
 
-    monkeypatch.setattr(context, "run", noting)
+    monkeypatch.setattr(STAGES["context"], "work", noting)
     edit(file, models={"main": None, "other": {"transform": "log_shift", "replicates": 10}})
     reused = sae.run(file)
     assert stages_that("reused", reused)[:2] == ["read", "harmonise"]
@@ -117,6 +117,25 @@ def test_a_changed_setting_redoes_the_stage_that_it_affects(file, changes, first
     assert first_affected not in would_reuse(file)
 
 
+@pytest.mark.parametrize(
+    ("changes", "last_reused"),
+    [
+        ({"models": {"area": {"method": "fay_herriot", "benchmark": "state"}}}, "harmonise"),
+        ({"indicators": {"names": ["gini"], "lines": {"national": 901}}}, "harmonise"),
+        ({"selection": {"method": "lasso"}}, "harmonise"),
+        ({"audit": {"max_missing": 0.1}}, "harmonise"),
+        ({"seed": 1}, "context"),
+        ({"quality": {"min_population": 10**6}}, "benchmark"),
+        ({"sdmx": {"agency": "NSO"}}, "audit_results"),
+        ({"report": {"title": "Poverty"}}, "release"),
+        ({"retention": {"runs": 3}}, "exports"),
+    ],
+)
+def test_a_changed_setting_spares_the_stages_before_it(file, changes, last_reused):
+    edit(file, **changes)
+    assert would_reuse(file)[-1] == last_reused
+
+
 def test_settings_that_change_no_number_redo_nothing(file):
     edit(file, retention={"runs": 3}, revisions={}, delivery={"sqlite": "map.db"})
     assert "release" in would_reuse(file)
@@ -144,28 +163,77 @@ def test_other_software_reuses_nothing(file, monkeypatch):
 @pytest.mark.parametrize(
     ("sql", "is_repeatable"),
     [
-        ("select age, a is distinct from 'b' from harmonised.census", True),
         ("{% include 'other.sql' %}", True),
         ("{% include 'other.txt' %}", False),
-        ("from read_csv('prices.csv')", False),
-        ("select * from a join 'prices.csv' using (state)", False),
-        ('from "prices.parquet"', False),
-        ("select year(current_date) - born", False),
-        ("select random()", False),
+        ("{% include settings.name ~ '.sql' %}", False),
     ],
 )
-def test_sql_that_looks_outside_the_inputs_is_never_reused(file, sql, is_repeatable):
+def test_sql_that_includes_what_is_not_hashed_is_never_reused(file, sql, is_repeatable):
     (file.parent / "sql/after_context/note.sql").write_text(sql)
     settings = load_settings(file)
-    made = Keys(settings, HashedInputs(settings))
-    assert (made.after(made.first, "context", []) is not None) == is_repeatable
+    assert (Keys(settings, HashedInputs(settings)).first is not None) == is_repeatable
+
+
+def test_a_step_that_reads_a_file_sees_its_new_content(file):
+    prices = file.with_name("prices.csv")
+    (file.parent / "sql/after_context/note.sql").write_text(
+        "create table context.prices as from {{ (settings.sql.parent / 'prices.csv') | string "
+        "| literal }}"
+    )
+    for price in (1, 2):
+        prices.write_text(f"price\n{price}\n")
+        run = sae.run(file)
+        assert run.table("context.prices")["price"].tolist() == [price]
+    assert stages_that("reused", run) == REUSABLE[: REUSABLE.index("context")]
+
+
+def test_a_step_that_creates_a_schema_can_be_done_again(file):
+    (file.parent / "sql/after_context/note.sql").write_text(
+        "create schema ours; create table ours.today as select today() as day"
+    )
+    assert [sae.run(file).status for _ in range(2)] == ["published"] * 2
+
+
+def test_a_step_is_redone_when_a_setting_that_it_uses_changes(file):
+    (file.parent / "sql/after_context/note.sql").write_text(
+        "create table context.note as select {{ settings.quality.min_sample }} as least"
+    )
+    sae.run(file)
+    edit(file, quality={"caution_cv": 0.1})
+    assert would_reuse(file)[-1] == "benchmark"
+    edit(file, quality={"min_sample": 4})
+    assert would_reuse(file)[-1] == "maps"
 
 
 def test_an_expression_of_todays_date_is_never_reused(file):
     edit(file, columns={"age": "year(today()) - age"})
-    settings = load_settings(file)
-    made = Keys(settings, HashedInputs(settings))
-    assert made.after(made.first, "harmonise", []) is None
+    execute(file, Options(audit_only=True))
+    assert would_reuse(file) == ["read"]
+
+
+def test_a_replaced_file_that_draws_random_numbers_is_never_reused(file):
+    ours = (shipped("sql") / "harmonise/survey.sql").read_text(encoding="utf-8")
+    (file.parent / "sql/harmonise").mkdir()
+    (file.parent / "sql/harmonise/survey.sql").write_text(
+        f"{ours};\nupdate harmonised.survey set _welfare = _welfare + random()", encoding="utf-8"
+    )
+    execute(file, Options(audit_only=True))
+    assert would_reuse(file) == ["read"]
+
+
+def test_a_check_that_uses_the_date_is_never_reused(file):
+    query = 'stage: results, query: "select now() as moment"'
+    suite = SUITE.replace("stage: inputs, table: harmonised.survey", query)
+    file.with_name("suite.yml").write_text(suite)
+    sae.run(file)
+    assert would_reuse(file)[-1] == "results"
+
+
+def test_own_indicator_functions_are_never_reused(file):
+    file.with_name("reused_top.py").write_text("def top(y, w, z=None):\n    return y.max()\n")
+    edit(file, models=None, indicators={"functions": {"top": "reused_top:top"}})
+    sae.run(file)
+    assert would_reuse(file)[-1] == "context"
 
 
 def test_a_shapefile_is_hashed_with_its_attributes_and_a_glob_with_every_match(file):
@@ -184,9 +252,7 @@ def test_a_tampered_run_is_not_reused(file):
     assert would_reuse(file) == REUSABLE[: REUSABLE.index("release")]
     with duckdb.connect(first.path / "warehouse.duckdb") as connection:
         connection.execute("update model.estimates set estimate = estimate + 1 where rowid = 7")
-    settings = load_settings(file)
-    found = find_reusable(Output(settings.output), Keys(settings, HashedInputs(settings)), STAGES)
-    assert not found.copy_to(file.parent / "copy")
+    assert not reusable(file).copy_to(file.parent / "copy")
     # Without the hash of the whole file, those of its tables give the change away.
     output = Output(file.parent / "out")
     output.abandon(next(output.manifests()))
@@ -197,12 +263,12 @@ def test_a_tampered_run_is_not_reused(file):
 
 
 def test_a_file_that_changes_while_it_is_read_fails_the_run(file, monkeypatch):
-    def reading(job, original=read.run):
+    def reading(job, original=STAGES["read"].work):
         original(job)
         with file.with_name("census.csv").open("a") as census:
             census.write("\n")
 
-    monkeypatch.setattr(read, "run", reading)
+    monkeypatch.setattr(STAGES["read"], "work", reading)
     with pytest.raises(InputError, match=r"census\.csv changed while"):
         sae.run(file, fresh=True)
 

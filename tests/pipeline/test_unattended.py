@@ -14,7 +14,7 @@ from sae.pipeline.runs.manifest import discrepancies
 from sae.pipeline.runs.output import Output
 from sae.pipeline.stages import STAGES
 from tests.pipeline.finished import assert_same_tables, edit, stages_that
-from tests.pipeline.processes import PATIENCE_SECONDS, Command, after, die, sae
+from tests.pipeline.processes import PATIENCE_SECONDS, Command, after, after_stage, die, sae
 from tests.pipeline.tiny import write_pipeline
 
 
@@ -25,15 +25,6 @@ def first_run(tmp_path_factory):
     done = sae("run", file)
     assert done.code == 0, done.err
     return file, shutil.copytree(file.parent, folder / "copy", symlinks=True)
-
-
-@pytest.fixture
-def file(first_run):
-    """A pipeline file with one published run."""
-    file, copy = first_run
-    shutil.rmtree(file.parent)
-    shutil.copytree(copy, file.parent, symlinks=True)
-    return file
 
 
 def assert_still_published(file, good):
@@ -63,12 +54,12 @@ def test_a_run_killed_in_every_stage_resumes_and_equals_a_fresh_one(file):
     survey.write_text("\n".join(survey.read_text().splitlines()[:-1]))
     for position, stage in enumerate(STAGES):
         # The stage has written its tables, and nothing yet says so.
-        killed = sae("run", file, prepare=partial(after, f"sae.pipeline.stages.{stage}:run", die))
+        killed = sae("run", file, prepare=partial(after_stage, stage, die))
         assert killed.code == -signal.SIGKILL, killed.err
         assert_still_published(file, good)
         if position:  # the files of `release/` do not outlive a run that is not published
-            n_reused = min(position - 1, STAGES.index("release"))
-            assert stages_that("reused", newest(file)) == list(STAGES[:n_reused])
+            n_reused = min(position - 1, list(STAGES).index("release"))
+            assert stages_that("reused", newest(file)) == list(STAGES)[:n_reused]
     assert sae("run", file).code == 0
     resumed = open_run(file)
     assert "predict" in stages_that("reused", resumed)
@@ -123,7 +114,7 @@ def endless_tasks(signpost, job):
 )
 def test_a_signal_stops_work_that_would_never_end(file, tmp_path, number, work):
     good, signpost = open_run(file), tmp_path / "working"
-    busy = partial(after, "sae.pipeline.stages.revisions:run", partial(work, signpost))
+    busy = partial(after_stage, "revisions", partial(work, signpost))
     command = Command("run", file, "--json", "--threads", "1", prepare=busy)
     command.wait_for(signpost)
     os.kill(command.process.pid, number)
@@ -141,7 +132,7 @@ def test_ctrl_c_in_python_ends_a_query_and_frees_the_output(file, monkeypatch):
         threading.Timer(0.2, signal.raise_signal, [signal.SIGINT]).start()
         job.warehouse.rows(ENDLESS.replace("0" * 15, "0" * 10))
 
-    monkeypatch.setattr("sae.pipeline.stages.read.run", interrupted)
+    monkeypatch.setattr(STAGES["read"], "work", interrupted)
     # With one thread DuckDB runs the query on ours, and never looks for signals.
     with pytest.raises(KeyboardInterrupt) as stopped:
         run(file, fresh=True, threads=1)
@@ -164,8 +155,8 @@ def test_a_full_disk_exits_6_and_the_next_run_succeeds(file):
     for arguments, prepare in (
         ([], partial(limit_files_to, 1_000)),  # not even a manifest fits
         ([], full),
-        (["--fresh"], partial(after, "sae.pipeline.stages.read:run", full)),
-        ([], partial(after, "sae.pipeline.stages.revisions:run", full)),
+        (["--fresh"], partial(after_stage, "read", full)),
+        ([], partial(after_stage, "revisions", full)),
         ([], partial(after, "sae.pipeline.runs.outcome:add_comments", full)),
     ):
         failed = sae("run", file, "--json", "--quiet", *arguments, prepare=prepare)
@@ -188,7 +179,7 @@ def pause(folder, job):
 
 def test_one_of_racing_runs_wins_and_analysts_query_meanwhile(file, tmp_path):
     good = open_run(file)
-    paused = partial(after, "sae.pipeline.stages.revisions:run", partial(pause, tmp_path))
+    paused = partial(after_stage, "revisions", partial(pause, tmp_path))
     racers = [Command("run", file, prepare=paused) for _ in range(3)]
     with good.connect() as analyst:
         while sum(racer.process.is_alive() for racer in racers) > 1:
@@ -210,7 +201,7 @@ def test_one_of_racing_runs_wins_and_analysts_query_meanwhile(file, tmp_path):
 def test_retention_prunes_old_runs_and_never_the_published_one(file):
     first = open_run(file)
     edit(file, retention={"runs": 1})
-    broken = partial(after, "sae.pipeline.stages.revisions:run", int)
+    broken = partial(after_stage, "revisions", int)
     for _ in range(2):
         assert sae("run", file, prepare=broken).code == 1
     assert [entry.status for entry in Output(file.parent / "out").manifests()] == [

@@ -4,11 +4,9 @@ import gc
 from importlib import import_module
 
 from sae.pipeline.runs.keys import software_digest
-from sae.pipeline.stages import STAGES
 
 for module in (
     *("sae.cli", "sae.pipeline.runner", "sae.pipeline.methods.unit", "sae.report.build"),
-    *(f"sae.pipeline.stages.{stage}" for stage in STAGES),
     *("filelock", "great_expectations", "pytest", "rich.progress", "rich.table"),
 ):
     import_module(module)

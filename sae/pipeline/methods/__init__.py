@@ -11,6 +11,15 @@ from sae.errors import SaeError
 from sae.estimation.results import Note
 from sae.pipeline.job import Job
 
+DIRECT_SETTINGS = ("survey", "geography", "columns", "indicators", "variances", "seed")
+# One list for all the models' stages: in a resumed run, any of them may be the first to need
+# what they share through `Job.once`.
+MODEL_SETTINGS = (
+    *DIRECT_SETTINGS,
+    *("census", "covariates", "selection", "models", "unit_models"),
+    *("text_columns", "linked_levels", "links_units"),
+)
+
 
 class Method(Protocol):
     """A module of this package. Each step may assume only that earlier steps' tables exist."""

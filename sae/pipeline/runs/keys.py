@@ -8,16 +8,16 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 from pydantic import BaseModel
 from pydantic_core import to_json
 
 import sae
 from sae.errors import InputError
+from sae.pipeline.job import Stage
+from sae.pipeline.own_sql import added_steps, includes_only_sql
 from sae.pipeline.runs.manifest import Content, InputFile, content_of, digest_of, files_under
 from sae.pipeline.settings.schema import Settings
-from sae.pipeline.stages import NEVER_REUSED, STAGES
 from sae.readers.source import matching_files
 from sae.resources import shipped
 
@@ -25,16 +25,6 @@ _DESTINATIONS = ("output", "delivery")
 # Readers open these beside the file that is named.
 _COMPANIONS = {".shp": (".dbf", ".shx", ".prj", ".cpg"), ".sas7bdat": (".sas7bcat",)}
 _JOURNALS = (".wal", "-wal")
-
-# SQL whose result can change while its text stays the same.
-_LOOKS_OUTSIDE = re.compile(
-    r"\b(read_\w+|\w+_scan|glob|now|today|get_current_\w+|random|uuid\w*|gen_random_uuid|age)\s*\("
-    r"|\b(current_(date|time|timestamp|localtime\w*)|localtime\w*|attach|tablesample)\b"
-    r"|\busing\s+sample\b|\b(from|join)\s+['\"]?[\w./\\:*~ -]*?\.(csv|tsv|parquet|json|gz|duckdb)"
-    r"|(?<!distinct )\b(from|join)\s+'"
-    r"|\{%[-+]?\s*(include|import|from|extends)\s(?![^%]*\.sql['\"])",
-    re.IGNORECASE,
-)
 
 _INSTALLED = re.compile(r"([^-]+)-([^-]+).*\.(?:dist|egg)-info")
 _LIBRARIES = (
@@ -123,62 +113,39 @@ def _state_of(files: list[Path]) -> list[tuple[object, ...]]:
     return states
 
 
-def _looks_outside(file: InputFile) -> bool:
-    return bool(_LOOKS_OUTSIDE.search(Path(file.path).read_text("utf-8", errors="replace")))
-
-
-class WatchedSettings:
-    """Stands in for the settings, and notes which of them a stage reads."""
-
-    def __init__(self, settings: Settings) -> None:
-        self._settings = settings
-        self._names: set[str] = set()
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_"):
-            raise AttributeError(name)
-        self._names.add(name)
-        return getattr(self._settings, name)
-
-    def take_names(self) -> list[str]:
-        """Return the names read since the last call."""
-        names, self._names = self._names, set()
-        return sorted(names)
-
-
 class Keys:
     """Each key includes the one before, so a change redoes every later stage as well."""
 
     def __init__(self, settings: Settings, inputs: HashedInputs) -> None:
         self._settings = settings
         self._inputs = inputs
-        self._digests: dict[str, str] = {}
-        users_sql = [file for file in inputs.records if file.setting.split(".")[-1] == "sql"]
-        self.first = digest_of([software_digest(), *map(str, users_sql)])
-        self._never = set(NEVER_REUSED)
-        if any(map(_looks_outside, users_sql)):
-            self._never.update(STAGES)
-        if any(_looks_outside(file) for file in inputs.records if file.setting == "audit.suites"):
-            self._never.add("audit_inputs")
-        if _LOOKS_OUTSIDE.search(settings.model_dump_json()):
-            self._never.add("harmonise")
-        if settings.indicators.functions:  # which may import or read anything
-            self._never.add("direct")
+        self.first: str | None = None
+        if settings.sql is None or includes_only_sql(settings.sql):
+            self.first = digest_of([software_digest(), *inputs.named_in(settings.sql)])
 
-    def after(self, previous: str | None, stage: str, names: Iterable[str]) -> str | None:
-        """Return the key of a stage that reads these settings, or None if it cannot have one."""
-        if previous is None or stage in self._never:
-            return None
-        return digest_of([previous, stage, *map(self._digest, names)])
+    def after(self, previous: str, stage: Stage, steps: Mapping[str, str]) -> str:
+        """Return the key of a stage, given the SQL of the steps that the user adds to it."""
+        parts: list[str | bytes] = [previous, stage.name, to_json(steps)]
+        for name in stage.settings:
+            value = self._value(name)
+            parts += [name, to_json(value, fallback=repr), *self._inputs.named_in(value)]
+        return digest_of(parts)
 
-    def _digest(self, name: str) -> str:
-        if name not in self._digests:
-            value = getattr(self._settings, name, None)
-            if callable(value):  # a method may read any setting
-                value = self._settings
-            parts: list[str | bytes] = [name, to_json(value, fallback=repr)]
-            self._digests[name] = digest_of([*parts, *self._inputs.named_in(value)])
-        return self._digests[name]
+    def expected(self, stages: Iterable[Stage]) -> list[str]:
+        """Return the keys that the stages will have, if they prove repeatable."""
+        if self.first is None:
+            return []
+        keys = [self.first]
+        with suppress(Exception):  # a step that cannot be rendered fails when its turn comes
+            for stage in stages:
+                keys.append(self.after(keys[-1], stage, added_steps(self._settings, stage.name)))
+        return keys[1:]
+
+    def _value(self, name: str) -> object:
+        value: object = self._settings
+        for part in name.split("."):
+            value = None if value is None else getattr(value, part)
+        return value
 
 
 def versions() -> dict[str, str]:

@@ -6,14 +6,13 @@ from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, takewhile
 from pathlib import Path
 from typing import NamedTuple
 
-from sae.pipeline.runs.keys import Keys
 from sae.pipeline.runs.manifest import Content, Manifest, StageRecord, content_of, digest_of
 from sae.pipeline.runs.output import Output
-from sae.pipeline.warehouse.connection import FILE_NAME, FILES, START, Warehouse
+from sae.pipeline.warehouse.connection import FILE_NAME, FILES, SCHEMAS, START, Warehouse
 from sae.pipeline.warehouse.templates import identifier, literal
 
 _MOST_RUNS_TRIED = 50
@@ -61,14 +60,14 @@ class Reusable:
         return [name for stage in self.stages for name in stage.files]
 
 
-def find_reusable(output: Output, keys: Keys, stages: Sequence[str]) -> Reusable | None:
-    """Return the newest of the runs that share the most stages with this one."""
+def find_reusable(output: Output, keys: Sequence[str]) -> Reusable | None:
+    """Return the newest of the runs that share the most of these stages' keys."""
     best: Reusable | None = None
     for manifest in islice(output.manifests(), _MOST_RUNS_TRIED):
         folder = output.folder(manifest.run_id)
         n_to_beat = len(best.stages) if best else 0
         with suppress(OSError):  # another user's run may be closed to us
-            shared = _same_keys(manifest, keys, stages)
+            shared = _same_keys(manifest, keys)
             if len(shared) > n_to_beat:
                 shared = _with_intact_files(folder, shared)
             if len(shared) > n_to_beat and (folder / FILE_NAME).is_file():
@@ -76,15 +75,9 @@ def find_reusable(output: Output, keys: Keys, stages: Sequence[str]) -> Reusable
     return best
 
 
-def _same_keys(manifest: Manifest, keys: Keys, stages: Sequence[str]) -> list[StageRecord]:
-    shared = []
-    key: str | None = keys.first
-    for name, record in zip(stages, manifest.stages, strict=False):
-        key = keys.after(key, name, record.settings_read)
-        if key is None or key != record.key:
-            break
-        shared.append(record)
-    return shared
+def _same_keys(manifest: Manifest, keys: Sequence[str]) -> list[StageRecord]:
+    pairs = zip(manifest.stages, keys, strict=False)
+    return [record for record, _ in takewhile(lambda pair: pair[0].key == pair[1], pairs)]
 
 
 def _with_intact_files(folder: Path, stages: list[StageRecord]) -> list[StageRecord]:
@@ -148,6 +141,8 @@ class Checkpoints:
         )
         if not all(_can_be_undone(sql, wanted) for _, sql in later):
             return False
+        if self._has_stray_schema(wanted):
+            return False
         warehouse.connection.execute("begin")
         warehouse.connection.execute("delete from meta.contents where position > ?", [len(stages)])
         for name, entry in self._catalogue().items():
@@ -165,6 +160,12 @@ class Checkpoints:
             return True
         self._look()
         return self._contents == wanted
+
+    def _has_stray_schema(self, kept: Iterable[str]) -> bool:
+        """A user's later step may have created it, and would fail on finding it there."""
+        query = "select schema_name from duckdb_schemas() where database_name = current_database()"
+        own = {name for (name,) in self._warehouse.rows(query)} - {*SCHEMAS, "main", "report"}
+        return not all(any(k.startswith(f"{identifier(name)}.") for k in kept) for name in own)
 
     def _drop_columns(self, table: str, n_kept: int) -> None:
         for column in self._warehouse.columns(table)[n_kept:]:

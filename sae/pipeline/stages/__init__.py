@@ -1,27 +1,37 @@
-"""The stages, in order. Each reads the tables of earlier ones and writes its own.
+"""The stages, in order. Each reads the tables of earlier ones and writes its own."""
 
-A stage is the function `run(job)` in the module of its name, imported when its turn comes.
-"""
-
-STAGES = (
-    "read",
-    "harmonise",
-    "audit_inputs",
-    "maps",
-    "context",
-    "direct",
-    "select",
-    "fit",
-    "audit_models",
-    "predict",
-    "benchmark",
-    "results",
-    "audit_results",
-    "release",
-    "exports",
-    "revisions",
+from sae.pipeline.stages import (
+    audits,
+    benchmark,
+    context,
+    direct,
+    fit,
+    harmonise,
+    maps,
+    predict,
+    publication,
+    read,
+    select,
 )
 
-# These depend on more than their inputs and settings. They come last, since no stage after one
-# of them can be reused either.
-NEVER_REUSED = ("revisions",)
+STAGES = {
+    stage.name: stage
+    for stage in (
+        read.run,
+        harmonise.run,
+        audits.audit_inputs,
+        maps.run,
+        context.run,
+        direct.run,
+        select.run,
+        fit.run,
+        audits.audit_models,
+        predict.run,
+        benchmark.run,
+        publication.results,
+        audits.audit_results,
+        publication.release,
+        publication.exports,
+        publication.revisions,
+    )
+}

@@ -13,13 +13,14 @@ from sae.estimation.benchmarking.estimator import (
 )
 from sae.estimation.targets import Geography, Targets
 from sae.pipeline import model_inputs
-from sae.pipeline.job import Job
-from sae.pipeline.methods import blaming, record
+from sae.pipeline.job import Job, stage
+from sae.pipeline.methods import MODEL_SETTINGS, blaming, record
 from sae.pipeline.methods.direct import direct_estimates
 from sae.pipeline.settings.models import BENCHMARKED
 from sae.pipeline.settings.side_files import BenchmarkSettings
 
 
+@stage("benchmark", settings=MODEL_SETTINGS)
 def run(job: Job) -> None:
     job.warehouse.run("area/benchmarked")
     for name, model in job.settings.models.items():

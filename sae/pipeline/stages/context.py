@@ -3,9 +3,21 @@
 from sae.estimation.targets import Targets
 from sae.pipeline.covariates import Covariate, usable_context, write_catalogue
 from sae.pipeline.harmonising.row_counts import reconcile_rows
-from sae.pipeline.job import Job
+from sae.pipeline.job import Job, stage
+from sae.pipeline.stages.read import INPUT_SETTINGS
 
 
+@stage(
+    "context",
+    settings=(
+        *INPUT_SETTINGS,
+        "covariates",
+        "selection",
+        "unit_models",
+        "linked_levels",
+        "links_units",
+    ),
+)
 def run(job: Job) -> None:
     covariates = write_catalogue(job)
     _build_means(job, covariates)

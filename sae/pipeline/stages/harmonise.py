@@ -2,12 +2,24 @@
 
 from sae.pipeline.harmonising.alignment import align_categories, align_places
 from sae.pipeline.harmonising.attachments import attach_auxiliaries, attach_boundaries
-from sae.pipeline.harmonising.inputs import census_input, sample_input
+from sae.pipeline.harmonising.inputs import all_inputs, census_input, sample_input
 from sae.pipeline.harmonising.model_files import attach_model_files
 from sae.pipeline.harmonising.staging import Staged
-from sae.pipeline.job import Job
+from sae.pipeline.job import Job, stage
+from sae.pipeline.stages.read import INPUT_SETTINGS
+from sae.pipeline.warehouse.repeatability import are_repeatable
 
 
+def _is_repeatable(job: Job) -> bool:
+    tables = all_inputs(job.settings)
+    expressions = [text for table in tables for text in table.expressions.values()]
+    joins = [table.sql() for table in tables if table.sql_file]
+    return are_repeatable(job.warehouse, [*expressions, *joins])
+
+
+@stage(
+    "harmonise", settings=(*INPUT_SETTINGS, "recode", "links_units"), is_repeatable=_is_repeatable
+)
 def run(job: Job) -> None:
     settings, geography, warehouse = job.settings, job.settings.geography, job.warehouse
     warehouse.run("harmonise/changed_codes")

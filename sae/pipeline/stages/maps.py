@@ -9,7 +9,7 @@ from sae.errors import InputError, listed, suggestion
 from sae.estimation.results import Note
 from sae.pipeline.harmonising.attachments import code_paths
 from sae.pipeline.harmonising.matching import Coded, CodePath, locate, shown
-from sae.pipeline.job import Job
+from sae.pipeline.job import Job, stage
 from sae.pipeline.settings.reporting import NameSettings
 from sae.pipeline.warehouse.templates import identifier, identifiers
 from sae.readers.names import find
@@ -19,6 +19,7 @@ from sae.readers.source import open_source
 _STAGED = "report.staged_names"
 
 
+@stage("maps", settings=("geography", "place_names"))
 def run(job: Job) -> None:
     warehouse, geography = job.warehouse, job.settings.geography
     warehouse.connection.execute("create schema if not exists report")

@@ -8,11 +8,19 @@ from sae.errors import InputError, SettingsError, suggestion
 from sae.estimation.results import Note
 from sae.pipeline.harmonising.inputs import Input, all_inputs
 from sae.pipeline.harmonising.readings import raw_table, store_reading
-from sae.pipeline.job import Job
+from sae.pipeline.job import Job, stage
 from sae.pipeline.settings.sources import FileSettings
 from sae.readers.expressions import columns_in, columns_mentioned
 from sae.readers.names import find
 from sae.readers.source import Source, open_source
+
+# What `all_inputs` reads. Neither `models` nor all of `indicators` is here, so that the census is
+# read again only if a change asks for other columns or files.
+INPUT_SETTINGS = (
+    *("survey", "direct", "census", "geography", "columns", "crosswalk", "auxiliary"),
+    *("text_columns", "numeric_columns", "survey_columns", "used_levels", "indicators.by"),
+    *("neighbour_files", "benchmark_files"),
+)
 
 
 class _Plan(NamedTuple):
@@ -21,6 +29,7 @@ class _Plan(NamedTuple):
     columns: list[str]
 
 
+@stage("read", settings=INPUT_SETTINGS)
 def run(job: Job) -> None:
     for file in ("read/files", "read/labels", "read/missing_values"):
         job.warehouse.run(file)

@@ -48,8 +48,9 @@ class Warehouse:
         self.connection = connect(path)
         self.templates = templates
         self.stage = START
+        self.rendered: list[str] = []  # the SQL that the stage runner has yet to judge
         schemas = "".join(f"create schema if not exists {schema};" for schema in SCHEMAS)
-        log = templates.render("meta/sql")
+        log = self.render("meta/sql")
         self.connection.execute(f"begin; {schemas} {log}; {table_comment(log)} commit")
         # Or else a checkpoint writes the census over again, only to even out its row groups.
         self.configure(max_vacuum_tasks=0)
@@ -61,10 +62,17 @@ class Warehouse:
         for option, value in options.items():
             self.connection.execute(f"set {option} = {literal(value)}")
 
+    def render(self, file: str, /, **names: Any) -> str:
+        with self.templates.explained(file):
+            self.rendered.append(self.templates.render(file, **names))
+        return self.rendered[-1]
+
     def run(self, file: str, /, **names: Any) -> None:
         """Run a file of `sql/`. Its opening comment becomes that of the table it creates."""
+        self.run_rendered(file, self.render(file, **names))
+
+    def run_rendered(self, file: str, sql: str) -> None:
         with self.templates.explained(file):
-            sql = self.templates.render(file, **names)
             self.connection.execute(sql)
         record = ", ".join(map(literal, (self.stage, file, sql)))
         self.connection.execute(f"{table_comment(sql)} insert into meta.sql values ({record})")

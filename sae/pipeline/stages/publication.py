@@ -1,0 +1,144 @@
+"""The last stages: they gather the estimates, write the release, and guard against revisions."""
+
+import json
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pandas as pd
+
+from sae import __version__
+from sae.errors import AuditError, listed
+from sae.estimation.results import Note
+from sae.pipeline.delivery.sdmx import write_sdmx
+from sae.pipeline.job import Job, log, stage
+from sae.pipeline.runs.diff import changed_estimates, label_of
+from sae.pipeline.runs.opening import Run
+from sae.pipeline.runs.output import Output
+from sae.pipeline.settings.operations import RevisionSettings
+from sae.pipeline.settings.schema import DIRECT
+from sae.pipeline.warehouse.templates import literal
+from sae.report.atlas import Atlas
+from sae.report.exports import geojson_files, map_pictures
+from sae.report.pictures import Picture
+from sae.report.tables import Tables
+from sae.report.workbook import workbook
+
+# It depends on which run is published. It comes last, since no later stage could be reused.
+
+
+@stage("results", settings=("geography", "indicators", "quality"))
+def results(job: Job) -> None:
+    """Gather every model's estimates in one table, with populations and quality flags."""
+    keys = (*job.settings.geography.levels, *job.settings.indicators.by)
+    job.warehouse.run("results/modelled")
+    job.warehouse.run("results/estimates", keys=keys, rules=job.settings.quality)
+
+
+@stage("release", settings=("name", "geography", "indicators", "sdmx"))
+def release(job: Job) -> None:
+    """Write the tables that leave the office: aggregates only, with suppression applied."""
+    warehouse = job.warehouse
+    keys = (*job.settings.geography.levels, *job.settings.indicators.by)
+    warehouse.run("results/release", keys=keys)
+    folder = job.folder / "release"
+    folder.mkdir(exist_ok=True)
+    queries = {
+        "estimates.parquet": "from results.release",
+        "estimates.csv": warehouse.render("results/spreadsheet_text", keys=keys),
+    }
+    for name, query in queries.items():
+        warehouse.connection.execute(f"copy ({query}\n) to {literal(str(folder / name))}")
+    write_sdmx(warehouse.frame("from results.release"), job.settings, folder)
+
+
+@stage(
+    "exports",
+    settings=(
+        *("name", "seed", "survey", "geography", "selection"),
+        *("indicators", "models", "quality", "report"),
+    ),
+)
+def exports(job: Job) -> None:
+    """Add a workbook, GeoJSON and pictures of the main maps to the release."""
+    settings, folder = job.settings, job.folder / "release"
+    shown = json.loads(settings.model_dump_json())
+    atlas = Atlas(Tables(job.warehouse.connection), shown)
+    metadata = {"Title": atlas.title, "Software": f"sae {__version__}", "Seed": str(settings.seed)}
+    # Most of the work on a PNG leaves Python's lock free, so it goes on beside the rest.
+    with ThreadPoolExecutor(max(job.execution.threads - 1, 1)) as pool:
+        pictures = [
+            pool.submit(_write_map, folder / "maps", *named) for named in map_pictures(atlas)
+        ]
+        (folder / "estimates.xlsx").write_bytes(workbook(atlas, metadata))
+        for name, text in geojson_files(atlas):
+            (folder / name).write_text(text, encoding="utf-8")
+        for picture in pictures:
+            picture.result()
+
+
+def _write_map(folder: Path, name: str, picture: Picture) -> None:
+    folder.mkdir(exist_ok=True)
+    (folder / f"{name}.svg").write_text(picture.svg(), encoding="utf-8")
+    (folder / f"{name}.png").write_bytes(picture.png())
+
+
+@stage(
+    "revisions",
+    settings=("output", "revisions", "geography", "indicators"),
+    is_repeatable=lambda job: False,
+)
+def revisions(job: Job) -> None:
+    """Stop a run whose estimates are far from the published ones, if `[revisions]` asks."""
+    output, limits = Output(job.settings.output), job.settings.revisions
+    if limits is None:
+        return
+    latest = output.latest_id()
+    if latest is None:
+        job.note(Note("revisions", "Nothing is published yet, so nothing is revised.", "info"))
+        return
+    estimates = job.warehouse.frame("from results.estimates")
+    settings = json.loads(job.settings.model_dump_json())
+    changes = changed_estimates(Run(output.folder(latest)), estimates, settings)
+    _judge(job, _published(changes), limits, latest)
+
+
+def _published(changes: pd.DataFrame) -> pd.DataFrame:
+    """Keep what the public has seen: the models' estimates, or the direct ones if that is all."""
+    shown = changes[(changes["_change"] != "added") & (changes["_old_quality"] != "suppressed")]
+    modelled = shown[shown["model"] != DIRECT]
+    return modelled if len(modelled) else shown
+
+
+def _judge(job: Job, changes: pd.DataFrame, limits: RevisionSettings, latest: str) -> None:
+    # A move with no error to measure it by counts as large.
+    is_within = changes["_n_errors"] <= limits.max_errors
+    large = changes[changes["_change"].isin(["moved", "removed"]) & ~is_within]
+    passed = len(large) <= limits.max_share * len(changes)
+    found = f"{len(large):,} of {len(changes):,}"
+    detail = (
+        f"{found} published estimates of run {latest} are gone or have moved by more than "
+        f"{limits.max_errors:g} times their error"
+    )
+    if len(large):
+        detail += f": {listed(map(label_of, large.to_dict('records')), most=5)}"
+    remedy = (
+        f"See why with `sae diff {job.pipeline_file.name} {latest} {job.run_id}`. If the revision "
+        f'is meant, set accept_from = "{latest}" in [revisions].'
+    )
+    is_accepted = not passed and limits.accept_from == latest
+    check = {
+        "stage": "revisions",
+        "name": "revisions",
+        "severity": "critical",
+        "passed": passed,
+        "detail": f"{detail}.",
+        "found": found,
+        "expected": f"at most {limits.max_share * 100:g}%",
+        "remedy": remedy,
+        "waiver": "Accepted by `revisions.accept_from`." if is_accepted else None,
+    }
+    job.warehouse.store("audit.checks", pd.DataFrame([check]))
+    if is_accepted:
+        log.warning("%s. This is accepted.", detail)
+    elif not passed:
+        raise AuditError(f"{detail}. {remedy}")
