@@ -141,7 +141,7 @@ def _surface(checkout):
             name: [flag for p in found.params for flag in p.opts if flag.startswith("--")]
             for name, found in commands.items()
         },
-        "stages": STAGES,
+        "stages": list(STAGES),
         "studies": studies,
         "reading_keys": reading,
         "pipeline_keys": pipeline,
