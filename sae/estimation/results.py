@@ -10,7 +10,7 @@ import pandas as pd
 from sae.errors import SaeWarning, listed
 
 if TYPE_CHECKING:
-    from sae.charts.figure import Figures
+    from sae.report.charts.figure import Figures
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class Result:
 
     def summary(self) -> str:
         """Return the estimates in brief, the fit and the notes, as text."""
-        from sae.charts.digest import as_text, digest
+        from sae.report.charts.model_summary import as_text, digest
 
         return as_text(digest(self.estimates, self.tables), self._remarks())
 
@@ -69,7 +69,7 @@ class Result:
         direct
             Direct estimates of the same places, to compare the model with.
         """
-        from sae.charts.digest import result_figures
+        from sae.report.charts.model_summary import result_figures
 
         return result_figures(self.estimates, self.tables, direct.estimates if direct else None)
 
@@ -77,7 +77,7 @@ class Result:
         return self.summary()
 
     def _repr_html_(self) -> str:
-        from sae.charts.digest import as_html, digest
+        from sae.report.charts.model_summary import as_html, digest
 
         return as_html(digest(self.estimates, self.tables), self._remarks())
 

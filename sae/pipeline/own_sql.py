@@ -6,7 +6,7 @@ from pathlib import Path
 import jinja2.meta
 
 from sae.errors import SettingsError, suggestion
-from sae.pipeline.harmonising.inputs import all_inputs
+from sae.pipeline.harmonise.inputs import all_inputs
 from sae.pipeline.settings.schema import Settings
 from sae.pipeline.stages import STAGES
 from sae.pipeline.warehouse.templates import Templates

@@ -90,7 +90,7 @@ class StageRunner:
         # The tasks use every core already.
         with threadpool_limits(1), interruptible(job.warehouse.connection):
             if "read" in names:
-                import_module("sae.pipeline.audit.library").preload()
+                import_module("sae.pipeline.audit.great_expectations").preload()
             for stage in pending:
                 self._run_timed(stage, job)
 

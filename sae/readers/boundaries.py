@@ -13,9 +13,9 @@ from shapely.geometry import shape
 
 from sae.errors import InputError, listed, suggestion
 from sae.readers.archives import unpacked
-from sae.readers.databases import open_sqlite
 from sae.readers.encodings import decoded
-from sae.readers.formats import explained_failure
+from sae.readers.files import explained_failure
+from sae.readers.formats.databases import open_sqlite
 from sae.readers.names import find, identifier
 from sae.readers.part import File, cell_text, choose
 

@@ -16,7 +16,7 @@ import pyarrow.compute as pc
 
 from sae.errors import InputError, listed, suggestion
 from sae.readers.archives import unpacked
-from sae.readers.formats import data_files, explained_failure, open_part
+from sae.readers.files import data_files, explained_failure, open_part
 from sae.readers.limits import MAX_COLUMNS, MAX_FIELD_CHARACTERS
 from sae.readers.missing import USUAL_SPELLINGS, without_missing
 from sae.readers.names import find, folded, tidy_header

@@ -3,9 +3,9 @@
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-from sae.charts.estimates import DIRECT
-from sae.charts.labels import figure_text, in_sentence, indicator_label
 from sae.report.atlas import Atlas
+from sae.report.charts.estimates import DIRECT
+from sae.report.charts.labels import figure_text, in_sentence, indicator_label
 
 Settings = Mapping[str, Any]
 

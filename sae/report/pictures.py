@@ -8,8 +8,8 @@ from io import BytesIO
 import numpy as np
 from PIL import Image, ImageColor, ImageDraw
 
-from sae.charts.figure import rasterise
-from sae.charts.grammar import FONT, INK
+from sae.report.charts.figure import rasterise
+from sae.report.charts.grammar import FONT, INK
 from sae.report.page import render
 from sae.report.scales import Scale
 

@@ -13,9 +13,9 @@ from sae.errors import InputError, SettingsError, listed, suggestion
 from sae.estimation.arrays import Ints
 from sae.estimation.frames import combine_codes
 from sae.estimation.results import Note
+from sae.readers.casts import FRACTIONS, Casts, code_of
 from sae.readers.expressions import columns_in
 from sae.readers.names import find, identifier
-from sae.readers.numbers import FRACTIONS, Casts, code_of
 from sae.readers.source import open_source
 from sae.simulation.frame import WELFARE, write_frame
 from sae.simulation.psus import build_psus

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import sae
 from sae.errors import AuditError, SettingsError
-from sae.pipeline.audit import library
+from sae.pipeline.audit import great_expectations
 from sae.pipeline.audit.suites import load_checks
 from sae.pipeline.runs.opening import Run
 from sae.pipeline.settings.audit import AuditSettings
@@ -116,7 +116,7 @@ def test_a_waiver_covers_only_its_subject_and_is_recorded(tmp_path):
 )
 def test_a_faulty_suite_is_an_error(tmp_path, entry, message):
     with pytest.raises(SettingsError, match=message) as raised:
-        library.require_valid(load_checks(AuditSettings(**suite(tmp_path, entry)))[-1])
+        great_expectations.require_valid(load_checks(AuditSettings(**suite(tmp_path, entry)))[-1])
     assert "ours.json" in str(raised.value)
 
 
@@ -135,7 +135,9 @@ def test_judging_distinct_values_equals_judging_every_row(values):
     frame = pd.DataFrame({"gap": values}, dtype=float)
     expected = tuple(row for row, value in enumerate(values) if value is not None and value > 0.1)
     for each in (check, check.model_copy(update={"is_shipped": False})):
-        assert library.judge(each, frame) == library.Verdict(not expected, expected)
+        assert great_expectations.judge(each, frame) == great_expectations.Verdict(
+            not expected, expected
+        )
 
 
 def test_a_blocked_run_keeps_its_checks_and_publishes_nothing(tmp_path):

@@ -9,7 +9,7 @@ import pytest
 import sae
 from sae.errors import SettingsError
 from sae.pipeline import model_census
-from sae.pipeline.harmonising import staging
+from sae.pipeline.harmonise import staged_view
 from sae.resources import shipped
 from tests.pipeline.tiny import LINE, country, write_pipeline
 
@@ -102,8 +102,8 @@ def test_no_view_uses_the_if_function_that_duckdb_1_lacks():
 def test_results_do_not_depend_on_row_order_threads_or_parts(run, tmp_path, monkeypatch):
     monkeypatch.setattr(model_census, "ROWS_PER_PART", 300)
     monkeypatch.setattr(model_census, "_VALUES_PER_BATCH", 1000)
-    monkeypatch.setattr(staging, "_VALUES_PER_STRETCH", 1)
-    monkeypatch.setattr(staging, "_ROW_GROUP", 700)
+    monkeypatch.setattr(staged_view, "_VALUES_PER_STRETCH", 1)
+    monkeypatch.setattr(staged_view, "_ROW_GROUP", 700)
     shuffled = [frame.sample(frac=1, random_state=1) for frame in country()]
     other = sae.run(write_pipeline(tmp_path, shuffled, **EVERYTHING), threads=1)
     pd.testing.assert_frame_equal(other.estimates, run.estimates, rtol=1e-10, atol=0)

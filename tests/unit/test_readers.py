@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from sae.errors import InputError
 from sae.readers import archives, part, text
-from sae.readers.numbers import Casts
+from sae.readers.casts import Casts
 from sae.readers.options import ReadOptions
 from sae.readers.source import open_source
 from tests.unit.saved_files import FORMATS, TEXT_FORMS

@@ -9,7 +9,7 @@ from itertools import chain
 from pathlib import Path
 
 from sae.errors import listed
-from sae.pipeline.drafting.guesses import Pair, likely, likely_estimates, likely_levels, verdict
+from sae.pipeline.drafting.columns import Pair, likely, likely_estimates, likely_levels, verdict
 from sae.pipeline.drafting.profiles import Profile, profile_columns
 from sae.readers.names import folded
 from sae.readers.options import ReadOptions

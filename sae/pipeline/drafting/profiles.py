@@ -7,9 +7,9 @@ import duckdb
 
 from sae.errors import InputError, listed
 from sae.estimation.codes import number_key
-from sae.pipeline.harmonising.codes import Labels
+from sae.pipeline.harmonise.codes import Labels
+from sae.readers.casts import Casts
 from sae.readers.limits import MAX_CATEGORIES
-from sae.readers.numbers import Casts
 from sae.readers.options import ReadOptions
 from sae.readers.source import Reading, Source
 

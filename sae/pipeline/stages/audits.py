@@ -8,8 +8,8 @@ from typing import Any
 
 from sae.estimation.indicators import Indicator, parse_indicator
 from sae.estimation.targets import NATIONAL
-from sae.pipeline.audit.inputs import Inputs
-from sae.pipeline.audit.judging import Audit
+from sae.pipeline.audit.input_measures import Inputs
+from sae.pipeline.audit.run_checks import Audit
 from sae.pipeline.audit.suites import load_checks
 from sae.pipeline.covariates import catalogue
 from sae.pipeline.job import Job, stage

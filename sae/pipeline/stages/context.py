@@ -2,7 +2,7 @@
 
 from sae.estimation.targets import Targets
 from sae.pipeline.covariates import Covariate, usable_context, write_catalogue
-from sae.pipeline.harmonising.row_counts import reconcile_rows
+from sae.pipeline.harmonise.row_counts import reconcile_rows
 from sae.pipeline.job import Job, stage
 from sae.pipeline.stages.read import INPUT_SETTINGS
 

@@ -1,10 +1,10 @@
 """Gives the survey and the census the same names, types and codes."""
 
-from sae.pipeline.harmonising.alignment import align_categories, align_places
-from sae.pipeline.harmonising.attachments import attach_auxiliaries, attach_boundaries
-from sae.pipeline.harmonising.inputs import all_inputs, census_input, sample_input
-from sae.pipeline.harmonising.model_files import attach_model_files
-from sae.pipeline.harmonising.staging import Staged
+from sae.pipeline.harmonise.alignment import align_categories, align_places
+from sae.pipeline.harmonise.attachments import attach_auxiliaries, attach_boundaries
+from sae.pipeline.harmonise.inputs import all_inputs, census_input, sample_input
+from sae.pipeline.harmonise.model_files import attach_model_files
+from sae.pipeline.harmonise.staged_view import Staged
 from sae.pipeline.job import Job, stage
 from sae.pipeline.stages.read import INPUT_SETTINGS
 from sae.pipeline.warehouse.repeatability import are_repeatable

@@ -7,13 +7,13 @@ import pandas as pd
 
 from sae.errors import InputError, listed, suggestion
 from sae.estimation.results import Note
-from sae.pipeline.harmonising.attachments import code_paths
-from sae.pipeline.harmonising.matching import Coded, CodePath, locate, shown
+from sae.pipeline.harmonise.attachments import code_paths
+from sae.pipeline.harmonise.matching import Coded, CodePath, locate, shown
 from sae.pipeline.job import Job, stage
 from sae.pipeline.settings.reporting import NameSettings
 from sae.pipeline.warehouse.templates import identifier, identifiers
+from sae.readers.casts import Casts
 from sae.readers.names import find
-from sae.readers.numbers import Casts
 from sae.readers.source import open_source
 
 _STAGED = "report.staged_names"

@@ -1,7 +1,7 @@
 """Accounts for every row between the files and the models."""
 
 from sae.errors import AuditError
-from sae.pipeline.harmonising.inputs import census_input, sample_input
+from sae.pipeline.harmonise.inputs import census_input, sample_input
 from sae.pipeline.job import Job
 
 _MODELLED = {

@@ -7,8 +7,8 @@ from itertools import repeat
 import numpy as np
 import pandas as pd
 
-from sae.charts.figure import Figure
-from sae.charts.grammar import INK, category, chart, colour, layer, number, reference
+from sae.report.charts.figure import Figure
+from sae.report.charts.grammar import INK, category, chart, colour, layer, number, reference
 
 _BOX = "#5aa2cf"
 _QUANTILES = {"low": 0.05, "q1": 0.25, "median": 0.5, "q3": 0.75, "high": 0.95}

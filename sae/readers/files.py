@@ -62,7 +62,7 @@ def open_part(file: File, options: ReadOptions) -> Part:
     with explained_failure(file):
         name = _format(file, options)
     module, reader, _ = _READERS[name]
-    open_as = getattr(import_module(f"sae.readers.{module}"), reader)
+    open_as = getattr(import_module(f"sae.readers.formats.{module}"), reader)
     with explained_failure(file):
         part: Part = open_as(file, options)
     part.detected["format"] = name

@@ -9,7 +9,7 @@ import duckdb
 import pandas as pd
 
 from sae.errors import AuditError
-from sae.pipeline.audit import library, wording
+from sae.pipeline.audit import great_expectations, wording
 from sae.pipeline.audit.suites import Check, Severity, Stage, load_checks
 from sae.pipeline.job import Job, log
 
@@ -53,7 +53,7 @@ class Audit:
         checks = load_checks(job.settings.audit)
         for check in checks:  # of later stages too, so that a typo costs no model run
             if not check.is_shipped:
-                library.require_valid(check)
+                great_expectations.require_valid(check)
         self._job, self._stage = job, stage
         self._pending = [check for check in checks if check.stage == stage]
         self._outcomes: list[Outcome] = []
@@ -113,7 +113,7 @@ class Audit:
             rows = rows[rows[column].notna()].reset_index(drop=True)
             if rows.empty:
                 return
-        verdict = library.judge(check, rows)
+        verdict = great_expectations.judge(check, rows)
         passed = replace(failed, passed=True, found=f"no fault in {len(rows):,} rows")
         failed = replace(failed, remedy=check.meta.remedy, waiver=self._waiver(check))
         if verdict.passed and column and "null" not in check.type and rows[column].isna().all():

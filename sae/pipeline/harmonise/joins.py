@@ -8,14 +8,14 @@ import duckdb
 
 from sae.errors import AuditError, SettingsError, listed
 from sae.estimation.results import Note
-from sae.pipeline.harmonising.inputs import Input
-from sae.pipeline.harmonising.readings import raw_casts, store_decimal_marks
+from sae.pipeline.harmonise.inputs import Input
+from sae.pipeline.harmonise.readings import raw_casts, store_decimal_marks
 from sae.pipeline.job import Job
 from sae.pipeline.settings.sources import SideSettings
 from sae.pipeline.warehouse.templates import first_line, identifier, identifiers
+from sae.readers.casts import Casts
 from sae.readers.expressions import columns_mentioned, origins_of, reads_files
 from sae.readers.names import find, folded
-from sae.readers.numbers import Casts
 
 
 def joined_casts(job: Job, table: Input, main: Casts) -> Casts:

@@ -6,10 +6,10 @@ from collections.abc import Mapping, Sequence
 import pandas as pd
 from markupsafe import Markup
 
-from sae.charts.estimates import estimate_figures, ranked_intervals
-from sae.charts.figure import Figures
-from sae.charts.fits import fit_figures, separate_fits
-from sae.charts.labels import PERCENT, figure_text, prominence, unit_of
+from sae.report.charts.estimates import estimate_figures, ranked_intervals
+from sae.report.charts.figure import Figures
+from sae.report.charts.fits import fit_figures, separate_fits
+from sae.report.charts.labels import PERCENT, figure_text, prominence, unit_of
 
 Tables = Mapping[str, pd.DataFrame]
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field, replace
 from sae.errors import InputError, listed
 from sae.estimation.codes import number_key
 from sae.estimation.results import Note
-from sae.pipeline.harmonising.codes import Codebook
-from sae.pipeline.harmonising.matching import Coded, CodePath, match, shown
+from sae.pipeline.harmonise.codes import Codebook
+from sae.pipeline.harmonise.matching import Coded, CodePath, match, shown
 
 
 @dataclass

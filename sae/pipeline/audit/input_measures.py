@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from sae.estimation.results import Note
-from sae.pipeline.audit import uses
+from sae.pipeline.audit import used_columns
 from sae.pipeline.covariates import list_covariates
 from sae.pipeline.job import Job
 
@@ -18,8 +18,8 @@ class Inputs:
         self._job, self._settings = job, job.settings
         settings, geography = job.settings, job.settings.geography
         self._catalogue = list_covariates(job)
-        self._context = uses.context_uses(job, self._catalogue)
-        self._uses = uses.column_uses(settings, self._context)
+        self._context = used_columns.context_uses(job, self._catalogue)
+        self._uses = used_columns.column_uses(settings, self._context)
         self._sample = "direct" if settings.survey is None else "survey"
         self._appends_survey = settings.survey is not None and not settings.census.includes_survey
         # Where the census leaves the sample out, a small place may have been sampled whole.
@@ -118,7 +118,9 @@ class Inputs:
             "where share_missing > ?",
             settings.audit.max_missing,
         )
-        pairs = [p for p in uses.categories_to_learn(settings) if p[0] not in too_incomplete]
+        pairs = [
+            p for p in used_columns.categories_to_learn(settings) if p[0] not in too_incomplete
+        ]
         if pairs:
             self._run("unseen_categories", categories=pairs)
         if (

@@ -5,10 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from sae.charts.boxes import box_plot
-from sae.charts.figure import Figure, Figures
-from sae.charts.grammar import BLUE, ORANGE, chart, diagonal, dots, layer, number
-from sae.charts.labels import in_sentence, indicator_label, unit_of
+from sae.report.charts.boxes import box_plot
+from sae.report.charts.figure import Figure, Figures
+from sae.report.charts.grammar import BLUE, ORANGE, chart, diagonal, dots, layer, number
+from sae.report.charts.labels import in_sentence, indicator_label, unit_of
 
 DIRECT = "direct"
 _MOST_DOTS = 250

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sae.charts.figure import Figure
+from sae.report.charts.figure import Figure
 
 Spec = dict[str, Any]
 

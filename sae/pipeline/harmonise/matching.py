@@ -13,7 +13,7 @@ from typing import Self
 from sae.errors import InputError, listed
 from sae.estimation.codes import spelling_key
 from sae.estimation.results import Note
-from sae.pipeline.harmonising.codes import Codebook, Labels
+from sae.pipeline.harmonise.codes import Codebook, Labels
 
 CodePath = tuple[str | None, ...]
 _MOST_SUGGESTIONS = 30

@@ -6,10 +6,10 @@ from dataclasses import replace
 import pandas as pd
 
 from sae.errors import InputError, listed
-from sae.pipeline.harmonising.attachments import code_paths, places_at
-from sae.pipeline.harmonising.inputs import NULL, benchmark_inputs, neighbour_inputs
-from sae.pipeline.harmonising.matching import Coded, locate, shown
-from sae.pipeline.harmonising.staging import Staged
+from sae.pipeline.harmonise.attachments import code_paths, places_at
+from sae.pipeline.harmonise.inputs import NULL, benchmark_inputs, neighbour_inputs
+from sae.pipeline.harmonise.matching import Coded, locate, shown
+from sae.pipeline.harmonise.staged_view import Staged
 from sae.pipeline.job import Job
 
 

@@ -5,10 +5,10 @@ from collections.abc import Iterator, Sequence
 import pandas as pd
 
 from sae.errors import InputError
-from sae.pipeline.harmonising.inputs import crosswalk_inputs
-from sae.pipeline.harmonising.matching import Coded, CodePath
-from sae.pipeline.harmonising.remapping import Remapping
-from sae.pipeline.harmonising.staging import Staged
+from sae.pipeline.harmonise.inputs import crosswalk_inputs
+from sae.pipeline.harmonise.matching import Coded, CodePath
+from sae.pipeline.harmonise.remapping import Remapping
+from sae.pipeline.harmonise.staged_view import Staged
 from sae.pipeline.job import Job
 from sae.pipeline.settings.sources import Side
 from sae.readers.limits import MAX_CATEGORIES

@@ -5,10 +5,10 @@ from typing import Any
 
 import pandas as pd
 
-from sae.pipeline.harmonising.inputs import Input
+from sae.pipeline.harmonise.inputs import Input
 from sae.pipeline.warehouse.connection import Warehouse
 from sae.pipeline.warehouse.templates import identifier
-from sae.readers.numbers import Casts
+from sae.readers.casts import Casts
 from sae.readers.part import cell_text
 from sae.readers.source import Reading
 

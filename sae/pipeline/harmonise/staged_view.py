@@ -10,16 +10,16 @@ import duckdb
 
 from sae.errors import InputError, SettingsError, suggestion
 from sae.estimation.results import Note
-from sae.pipeline.harmonising.codes import Labels
-from sae.pipeline.harmonising.inputs import Input
-from sae.pipeline.harmonising.joins import joined_casts
-from sae.pipeline.harmonising.matching import Coded
-from sae.pipeline.harmonising.readings import raw_casts, store_decimal_marks
+from sae.pipeline.harmonise.codes import Labels
+from sae.pipeline.harmonise.inputs import Input
+from sae.pipeline.harmonise.joins import joined_casts
+from sae.pipeline.harmonise.matching import Coded
+from sae.pipeline.harmonise.readings import raw_casts, store_decimal_marks
 from sae.pipeline.job import Job
 from sae.pipeline.warehouse.templates import first_line, identifier, identifiers
+from sae.readers.casts import FRACTIONS, code_of
 from sae.readers.expressions import columns_in
 from sae.readers.names import find
-from sae.readers.numbers import FRACTIONS, code_of
 
 _BAD_VALUE = (duckdb.DataError, duckdb.InvalidInputException)
 _VALUES_PER_STRETCH = 16_000_000
