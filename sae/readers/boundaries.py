@@ -12,12 +12,11 @@ import shapely
 from shapely.geometry import shape
 
 from sae.errors import InputError, listed, suggestion
-from sae.readers.archives import unpacked
-from sae.readers.encodings import decoded
-from sae.readers.files import explained_failure
+from sae.readers.files import explained_failure, unpacked
 from sae.readers.formats.databases import open_sqlite
 from sae.readers.names import find, identifier
 from sae.readers.part import File, cell_text, choose
+from sae.readers.text import decoded
 
 GEOMETRY = "geometry"
 _SUFFIXES = (".geojson", ".json", ".shp", ".gpkg")

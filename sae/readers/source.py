@@ -1,6 +1,5 @@
 """A source: one or more files that together make one table."""
 
-import glob
 from bisect import bisect_left
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -14,14 +13,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sae.errors import InputError, listed, suggestion
-from sae.readers.archives import unpacked
-from sae.readers.files import data_files, explained_failure, open_part
+from sae.errors import suggestion
+from sae.readers.files import data_files, explained_failure, matching_files, open_part, unpacked
 from sae.readers.limits import MAX_COLUMNS, MAX_FIELD_CHARACTERS
-from sae.readers.missing import USUAL_SPELLINGS, without_missing
 from sae.readers.names import find, folded, tidy_header
 from sae.readers.options import ReadOptions
-from sae.readers.part import Part, cell_text, text_array
+from sae.readers.part import USUAL_SPELLINGS, Part, cell_text, text_array, without_missing
 
 ROW = "_row"
 
@@ -144,29 +141,6 @@ class Source:
         if pa.types.is_floating(values.type) and pa.types.is_string(column.type):
             return text_array(values.to_pylist(), self._options.decimal)
         return values.cast(column.type)
-
-
-def matching_files(pattern: Path) -> list[Path]:
-    """Return the files that a path, a folder or a glob stands for, in a fixed order."""
-    if pattern.is_file():
-        return [pattern]
-    if pattern.is_dir():
-        inside = [path.relative_to(pattern) for path in pattern.rglob("*") if path.is_file()]
-        names = sorted(str(p) for p in inside if not any(s[0] in "._" for s in p.parts))
-        if chosen := data_files(names):
-            return [pattern / name for name in chosen]
-        raise InputError(
-            f"{pattern}: is a folder of {listed(names) or 'nothing'}. "
-            f"Name the files to read with a pattern, such as {pattern.name}/*.csv."
-        )
-    # The folders that exist are taken as they are, brackets and all.
-    root = next(folder for folder in pattern.parents if folder.is_dir())
-    matches = glob.glob(str(pattern.relative_to(root)), root_dir=root, recursive=True)  # noqa: PTH207
-    if files := sorted(root / name for name in matches if (root / name).is_file()):
-        return files
-    beside = [path.name for path in root.iterdir()]
-    hint = suggestion(pattern.relative_to(root).parts[0], beside) if beside else ""
-    raise InputError(f"{pattern}: no such file. {hint}".strip())
 
 
 def open_source(pattern: Path, options: ReadOptions, *, scratch: Path) -> Source:

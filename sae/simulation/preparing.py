@@ -9,7 +9,7 @@ from typing import Any
 from sae.errors import InputError
 from sae.estimation.results import Note
 from sae.pipeline.runs.keys import software_digest
-from sae.readers.source import matching_files
+from sae.readers.files import matching_files
 from sae.simulation.frame import Frame, write_frame
 from sae.simulation.hybrid import fit_welfare_model
 from sae.simulation.reading import write_census

@@ -6,8 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from sae.estimation.indicators import Indicator
-from sae.report.charts.boxes import box_plot
-from sae.report.charts.figure import Figure
+from sae.report.charts.figure import Figure, box_plot
 from sae.report.charts.labels import figure_text
 from sae.report.page import render
 from sae.simulation import verdicts

@@ -135,7 +135,7 @@ def test_judging_distinct_values_equals_judging_every_row(values):
     frame = pd.DataFrame({"gap": values}, dtype=float)
     expected = tuple(row for row, value in enumerate(values) if value is not None and value > 0.1)
     for each in (check, check.model_copy(update={"is_shipped": False})):
-        assert great_expectations.judge(each, frame) == great_expectations.Verdict(
+        assert great_expectations.judge(each, frame) == great_expectations.Validation(
             not expected, expected
         )
 

@@ -5,7 +5,7 @@ import pytest
 import shapely
 
 from sae.errors import AuditError, InputError, SettingsError
-from sae.pipeline.harmonise.readings import detected
+from sae.pipeline.harmonise.inputs import detected
 from tests.pipeline.harmonised import column, harmonised, remarks
 
 TWO_LEVELS = {"levels": ["state", "mun"]}

@@ -10,8 +10,8 @@ from scipy import stats
 
 import sae
 from sae.errors import SettingsError
-from sae.report.charts.boxes import box_plot
 from sae.report.charts.estimates import estimate_figures
+from sae.report.charts.figure import box_plot
 from sae.report.charts.fits import _bins, fit_figures
 from sae.report.charts.labels import unit_of
 from tests.pipeline.tiny import LINE, country

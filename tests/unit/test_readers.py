@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sae.errors import InputError
-from sae.readers import archives, part, text
+from sae.readers import limits, part, text
 from sae.readers.casts import Casts
 from sae.readers.options import ReadOptions
 from sae.readers.source import open_source
@@ -181,7 +181,7 @@ def test_a_glob_names_the_file_that_lacks_a_column_or_holds_a_bad_value(tmp_path
 
 
 def test_an_archive_that_expands_too_far_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr(archives, "FREE_EXPANSION_BYTES", 1000)
+    monkeypatch.setattr(limits, "FREE_EXPANSION_BYTES", 1000)
     content = b"a,b\n" + b"1,1\n" * 500_000
     with zipfile.ZipFile(tmp_path / "a.zip", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("a.csv", content)

@@ -26,7 +26,7 @@ class CrashError(Exception):
 
 
 @dataclass(frozen=True)
-class Verdict:
+class Validation:
     passed: bool
     failing: tuple[int, ...] = ()  # positions of rows, where the expectation is about rows
     observed: Any = None
@@ -62,7 +62,7 @@ def require_valid(check: Check) -> None:
             raise SettingsError(f"{where}: `kwargs` do not suit {check.type}: {reason}") from None
 
 
-def judge(check: Check, frame: pd.DataFrame) -> Verdict:
+def judge(check: Check, frame: pd.DataFrame) -> Validation:
     """Return the library's verdict on a frame with a default index, or raise `CrashError`."""
     bounds = {key: value for key, value in check.kwargs.items() if key != "column"}
     if not (check.is_shipped and check.type == _BETWEEN and bounds.keys() <= _RANGE_KEYS):
@@ -72,16 +72,16 @@ def judge(check: Check, frame: pd.DataFrame) -> Verdict:
     distinct = np.unique(values[~np.isnan(values)])
     verdict = _judge_range(json.dumps(bounds), distinct.tobytes())
     failing = np.flatnonzero(np.isin(values, distinct[list(verdict.failing)]))
-    return Verdict(verdict.passed, tuple(failing.tolist()))
+    return Validation(verdict.passed, tuple(failing.tolist()))
 
 
 @lru_cache(maxsize=256)
-def _judge_range(bounds: str, values: bytes) -> Verdict:
+def _judge_range(bounds: str, values: bytes) -> Validation:
     frame = pd.DataFrame({"value": np.frombuffer(values)})
     return _validate(_BETWEEN, {"column": "value", **json.loads(bounds)}, frame)
 
 
-def _validate(kind: str, kwargs: dict[str, Any], frame: pd.DataFrame) -> Verdict:
+def _validate(kind: str, kwargs: dict[str, Any], frame: pd.DataFrame) -> Validation:
     with _lock:
         batch = _batches().get_batch({"dataframe": frame})
         try:
@@ -91,7 +91,7 @@ def _validate(kind: str, kwargs: dict[str, Any], frame: pd.DataFrame) -> Verdict
     for message in _crashes(outcome.exception_info or {}):
         raise CrashError(message)
     failing = () if outcome.success else outcome.result.get("unexpected_index_list") or ()
-    return Verdict(bool(outcome.success), tuple(failing), outcome.result.get("observed_value"))
+    return Validation(bool(outcome.success), tuple(failing), outcome.result.get("observed_value"))
 
 
 def _crashes(info: dict[str, Any]) -> Iterator[str]:

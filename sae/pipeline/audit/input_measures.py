@@ -11,7 +11,7 @@ from sae.pipeline.covariates import list_covariates
 from sae.pipeline.job import Job
 
 
-class Inputs:
+class InputMeasures:
     """The measurements, in the order in which they depend on each other."""
 
     def __init__(self, job: Job) -> None:

@@ -1,25 +1,33 @@
-"""Runs a stage's checks, stores every verdict, and stops the run on those that block."""
+"""Runs a stage's checks, stores every outcome, and stops the run on those that block.
+
+The report prints what a check found and expected, so these texts hold no household's value and no
+place's estimate.
+"""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, replace
+from string import Formatter
 from typing import Any
 
 import duckdb
 import pandas as pd
 
-from sae.errors import AuditError
-from sae.pipeline.audit import great_expectations, wording
+from sae.errors import AuditError, listed
+from sae.pipeline.audit import great_expectations
 from sae.pipeline.audit.suites import Check, Severity, Stage, load_checks
 from sae.pipeline.job import Job, log
 
 _MOST_VALUES = 20_000_000  # that an office's check may bring into memory
 _WITHHELD_BY = ["covariate", "source", "level"]
 _MEND_THE_CHECK = "Mend the check's table, query or column."
+_MOST_NAMED = 10
+_ROW_NUMBERS = ("_row", "survey_row", "row")
+_HARMLESS_STATISTICS = ("mean", "stdev", "sum", "count", "proportion")
 
 
 @dataclass(frozen=True)
-class Outcome:
+class CheckOutcome:
     """A row of `audit.checks`."""
 
     name: str
@@ -56,7 +64,7 @@ class Audit:
                 great_expectations.require_valid(check)
         self._job, self._stage = job, stage
         self._pending = [check for check in checks if check.stage == stage]
-        self._outcomes: list[Outcome] = []
+        self._outcomes: list[CheckOutcome] = []
         self._withheld: list[tuple[dict[Any, Any], str]] = []
 
     def withheld(self) -> list[tuple[dict[Any, Any], str]]:
@@ -90,12 +98,12 @@ class Audit:
             except Exception as error:  # whatever goes wrong, the check has not passed
                 self._outcomes.append(self._crash(check, error))
 
-    def _crash(self, check: Check, error: Exception) -> Outcome:
+    def _crash(self, check: Check, error: Exception) -> CheckOutcome:
         # DuckDB quotes the value that it cannot convert.
         is_quoting = isinstance(error, duckdb.DataError | duckdb.InvalidInputException)
         reason = type(error).__name__ if is_quoting else str(error).split("\n")[0]
         reason = f"no column or argument {reason}" if isinstance(error, KeyError) else reason
-        return Outcome(
+        return CheckOutcome(
             check.name,
             "critical",
             check.suite,
@@ -105,9 +113,9 @@ class Audit:
             waiver=self._waiver(check),
         )
 
-    def _outcomes_of(self, check: Check) -> Iterator[Outcome]:
+    def _outcomes_of(self, check: Check) -> Iterator[CheckOutcome]:
         rows = self._rows(check)
-        failed = Outcome(check.name, check.severity, check.suite, wording.expected(check))
+        failed = CheckOutcome(check.name, check.severity, check.suite, _expectation_text(check))
         column = check.kwargs.get("column")
         if check.is_shipped:  # a null measure does not apply
             rows = rows[rows[column].notna()].reset_index(drop=True)
@@ -119,7 +127,7 @@ class Audit:
         if verdict.passed and column and "null" not in check.type and rows[column].isna().all():
             yield replace(failed, found=f"no value of {column} to judge", remedy=_MEND_THE_CHECK)
         elif not verdict.passed and not verdict.failing:
-            yield replace(failed, found=wording.observed(check, verdict.observed))
+            yield replace(failed, found=_statistic_text(check, verdict.observed))
         else:
             is_failing = rows.index.isin(verdict.failing)
             for model, own in _by_model(rows, is_split=check.is_shipped or not verdict.passed):
@@ -127,10 +135,12 @@ class Audit:
                     failing = own[is_failing[own.index]]
                     yield from self._failures(check, replace(failed, model=model), failing)
                 else:
-                    found = wording.nearest_miss(check, own) if check.is_shipped else passed.found
+                    found = _nearest_miss_text(check, own) if check.is_shipped else passed.found
                     yield replace(passed, model=model, found=found)
 
-    def _failures(self, check: Check, failed: Outcome, rows: pd.DataFrame) -> Iterator[Outcome]:
+    def _failures(
+        self, check: Check, failed: CheckOutcome, rows: pd.DataFrame
+    ) -> Iterator[CheckOutcome]:
         """Tell apart the failing rows that are waived, those withheld, and the rest."""
         settings = self._job.settings
         labels = ["level", *settings.geography.levels, *settings.indicators.by, "indicator", "line"]
@@ -141,12 +151,12 @@ class Audit:
         if check.meta.withholds:
             is_withheld = ~rows["is_required"] & (waivers == "")
         for (waiver, withholds), part in rows.groupby([waivers, is_withheld]):
-            found = wording.failing_rows(check, part, labels)
+            found = _failure_text(check, part, labels)
             outcome = replace(failed, found=found, waiver=str(waiver) or None)
             if withholds:
                 records = part.drop_duplicates(part.columns.intersection(_WITHHELD_BY))
                 self._withheld += [
-                    (row, wording.finding(check, row)) for row in records.to_dict("records")
+                    (row, _row_text(check, row)) for row in records.to_dict("records")
                 ]
                 remedy = f"Withheld from selection. {outcome.remedy}"
                 outcome = replace(outcome, severity="warning", remedy=remedy)
@@ -178,3 +188,69 @@ def _by_model(rows: pd.DataFrame, *, is_split: bool) -> list[tuple[str | None, p
         return [(None, rows)]
     groups = rows.groupby("model", dropna=False)
     return [(None if pd.isna(model) else str(model), own) for model, own in groups]
+
+
+class _Plain(Formatter):
+    """Formats a null as a word, a list as its first items, and a number with commas."""
+
+    def format_field(self, value: Any, format_spec: str) -> str:
+        if pd.api.types.is_list_like(value):
+            return listed(value, _MOST_NAMED)
+        if pd.isna(value):
+            return "none"
+        if pd.api.types.is_number(value) and not format_spec:
+            format_spec = ",.0f" if abs(value) >= 100 else ".3g"
+        return format(value, format_spec)
+
+
+_plain = _Plain()
+
+
+def _expectation_text(check: Check) -> str:
+    if check.meta.expected:
+        return _plain.vformat(check.meta.expected, (), check.kwargs)
+    arguments = (f"{key}={_plain.format_field(value, '')}" for key, value in check.kwargs.items())
+    return f"{check.type.removeprefix('expect_').replace('_', ' ')} ({', '.join(arguments)})"
+
+
+def _row_text(check: Check, row: dict[Any, Any]) -> str:
+    return _plain.vformat(check.meta.found or "", (), row)
+
+
+def _failure_text(check: Check, rows: pd.DataFrame, labels: Sequence[str]) -> str:
+    """Describe the rows that failed. `labels` are the columns that may name a row."""
+    if check.meta.found:
+        if check.meta.subject:  # tables put each subject's worst row first
+            rows = rows.drop_duplicates(check.meta.subject)
+        most = len(rows) if check.meta.subject else _MOST_NAMED
+        findings = [_row_text(check, row) for row in rows.head(most).to_dict("records")]
+        rest = [f"and {len(rows) - most:,} more"] if len(rows) > most else []
+        return "; ".join(findings + rest)
+    counted = f"{len(rows):,} unexpected rows in {check.meta.table or 'the query'}"
+    if numbers := [name for name in _ROW_NUMBERS if name in rows]:
+        return f"{counted}: rows {listed(sorted(rows[numbers[0]]), _MOST_NAMED)}"
+    shown = rows.head(_MOST_NAMED)
+    names = ["/".join(row.dropna().astype(str)) for _, row in shown.filter(labels).iterrows()]
+    return f"{counted}: {', '.join(names)}" if any(names) else counted
+
+
+def _statistic_text(check: Check, value: Any) -> str:
+    """Describe the statistic that an expectation about a whole column or table saw."""
+    is_harmless = any(f"_{word}_" in check.type for word in _HARMLESS_STATISTICS)
+    if value is not None and is_harmless:
+        return _plain.format_field(value, "")
+    return "a value that is not shown, as it may be confidential"
+
+
+def _nearest_miss_text(check: Check, rows: pd.DataFrame) -> str:
+    """Describe the measure that a shipped check passed, by the values nearest to its bounds."""
+    column, kwargs = check.kwargs["column"], check.kwargs
+    values = rows[column].astype(float)
+    if column.startswith("sure_") and values.isin((0, 1)).all():
+        return "no departure beyond sampling error"
+    if kwargs.get("max_value") == 0:
+        return "no fault"
+    ends = {"min_value": values.min(), "max_value": values.max()}
+    form = ".1%" if "%" in (check.meta.expected or "") else ""
+    figures = (_plain.format_field(end, form) for bound, end in ends.items() if bound in kwargs)
+    return " to ".join(dict.fromkeys(figures))

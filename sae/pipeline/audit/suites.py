@@ -12,7 +12,7 @@ from ruamel.yaml import YAML, YAMLError
 from sae.errors import SettingsError, suggestion
 from sae.pipeline.settings.audit import AuditSettings
 from sae.pipeline.settings.base import Name, Section
-from sae.readers.encodings import decoded_file
+from sae.readers.text import decoded_file
 from sae.resources import shipped
 from sae.toml_files import checked
 

@@ -1,13 +1,24 @@
-"""Guesses what columns are for, from their names in the usual languages and their values."""
+"""Summarises a file's columns, and guesses from their names and values what they are for."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
-from sae.pipeline.drafting.profiles import FEW_CATEGORIES, Profile
-from sae.readers.limits import MAX_CATEGORIES
+import duckdb
 
-# Within each role, the likeliest name comes first.
+from sae.errors import InputError, listed
+from sae.estimation.codes import number_key
+from sae.pipeline.harmonise.matching import Labels
+from sae.readers.casts import Casts
+from sae.readers.limits import MAX_CATEGORIES
+from sae.readers.options import ReadOptions
+from sae.readers.source import Reading, Source
+
+MAX_CELLS = 5_000_000
+FEW_CATEGORIES = 20
+
+# Names in the usual languages. Within each role, the likeliest comes first.
 _NAMES = {
     "welfare": [
         r"welfare|eq_?income|(pc|percap\w*)_?(exp|cons|inc)\w*|ictpc",
@@ -31,14 +42,92 @@ _VARIANCE = re.compile(r"var(?:iance)?_(.+)|(.+)_var(?:iance)?")
 _ROWS_PER_PLACE = 5
 
 
+@dataclass(frozen=True)
+class ColumnProfile:
+    """One column. `codes` is empty past the limit on categories; `span` is min, mean and max."""
+
+    name: str
+    label: str
+    n_rows: int
+    n_missing: int
+    n_distinct: int
+    codes: frozenset[str]
+    names: frozenset[str]  # the codes, or their labels where they have any
+    span: tuple[float, float, float] | None
+    has_fractions: bool
+
+    @property
+    def is_unique(self) -> bool:
+        return self.n_distinct == self.n_rows and not self.has_fractions
+
+    @property
+    def is_quantity(self) -> bool:
+        return self.span is not None and (self.names == self.codes or self.n_distinct <= 2)
+
+    def covers(self, other: "ColumnProfile") -> bool:
+        """Return whether every category of another column is one of this one's."""
+        return bool(other.codes) and (other.codes <= self.codes or other.names <= self.names)
+
+    def is_apart_from(self, other: "ColumnProfile") -> bool:
+        """Return whether both columns' categories are known, and none is in both."""
+        ours, theirs = self.codes | self.names, other.codes | other.names
+        return bool(ours and theirs) and ours.isdisjoint(theirs)
+
+    def __str__(self) -> str:
+        if self.span is not None and self.is_quantity:
+            low, mean, high = (f"{x:,.0f}" if abs(x) >= 1e4 else f"{x:.4g}" for x in self.span)
+            summary = f"number, {low} to {high}, mean {mean}"
+        elif 0 < self.n_distinct <= FEW_CATEGORIES:
+            summary = f"category: {listed((code[:12] for code in sorted(self.names)), most=3)}"
+        else:
+            summary = f"text, {self.n_distinct:,} values"
+        return summary + (f", {self.n_missing:,} missing" if self.n_missing else "")
+
+
+def profile_columns(source: Source, columns: Sequence[str]) -> dict[str, ColumnProfile]:
+    """Return the profiles of these columns, by the names given."""
+    with duckdb.connect(config={"autoinstall_known_extensions": False}) as connection:
+        connection.execute("set temp_directory = ''; set enable_progress_bar = false")
+        reading = source.load(connection, "head", columns, max_rows=MAX_CELLS // len(columns))
+        casts = Casts(connection, "head", reading, ReadOptions())
+        return {name: _profile(connection, casts, reading, name) for name in columns}
+
+
+def _profile(
+    connection: duckdb.DuckDBPyConnection, casts: Casts, reading: Reading, name: str
+) -> ColumnProfile:
+    try:
+        number = casts.number(name) if casts.holds_numbers(name) else "null"
+    except InputError:
+        number = "null"
+    n_present, n_distinct, codes, has_fractions, low, mean, high = connection.execute(
+        f"select count(code), count(distinct code), list(distinct code)[:{MAX_CATEGORIES}], "
+        "bool_or(x <> trunc(x)), min(x), avg(x), max(x) "
+        f"from (select {casts.code(name)} as code, {number}::double as x from head)"
+    ).fetchall()[0]
+    labels = Labels(reading.value_labels.get(name))
+    codes = [code for code in codes if code is not None] if n_distinct < MAX_CATEGORIES else []
+    return ColumnProfile(
+        name,
+        reading.variable_labels.get(name, ""),
+        reading.n_rows,
+        reading.n_rows - n_present,
+        n_distinct,
+        frozenset(map(number_key, codes)),
+        frozenset(number_key(labels.of(code) or code) for code in codes),
+        None if low is None else (low, mean, high),
+        bool(has_fractions),
+    )
+
+
 class Pair(NamedTuple):
     """A column that both files have."""
 
-    survey: Profile
-    census: Profile
+    survey: ColumnProfile
+    census: ColumnProfile
 
 
-def likely(role: str, columns: Iterable[Profile]) -> list[str]:
+def likely(role: str, columns: Iterable[ColumnProfile]) -> list[str]:
     """Return the columns that may play a role, the likeliest first."""
     fitting = [column for column in columns if _can_play(role, column)]
     matches = (
@@ -50,7 +139,9 @@ def likely(role: str, columns: Iterable[Profile]) -> list[str]:
     return list(dict.fromkeys(matches))
 
 
-def likely_estimates(columns: Mapping[str, Profile]) -> list[tuple[Profile, Profile]]:
+def likely_estimates(
+    columns: Mapping[str, ColumnProfile],
+) -> list[tuple[ColumnProfile, ColumnProfile]]:
     """Return each column that has its variance beside it, as published estimates do."""
     found = []
     for key, variance in columns.items():
@@ -98,7 +189,7 @@ def verdict(pair: Pair) -> str:
     return "categorical" if survey.covers(census) else "has other categories in the census"
 
 
-def _can_play(role: str, column: Profile) -> bool:
+def _can_play(role: str, column: ColumnProfile) -> bool:
     if role == "id":
         return column.is_unique
     if role in ("strata", "psu"):

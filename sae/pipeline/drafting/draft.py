@@ -9,8 +9,15 @@ from itertools import chain
 from pathlib import Path
 
 from sae.errors import listed
-from sae.pipeline.drafting.columns import Pair, likely, likely_estimates, likely_levels, verdict
-from sae.pipeline.drafting.profiles import Profile, profile_columns
+from sae.pipeline.drafting.columns import (
+    ColumnProfile,
+    Pair,
+    likely,
+    likely_estimates,
+    likely_levels,
+    profile_columns,
+    verdict,
+)
 from sae.readers.names import folded
 from sae.readers.options import ReadOptions
 from sae.readers.source import open_source
@@ -31,7 +38,7 @@ _MEANINGS = {
 _SURVEY_ROLES = ("welfare", "weight", "size", "id", "strata", "psu")
 _CENSUS_ROLES = ("size", "count", "id")
 Roles = dict[str, list[str]]
-Profiles = Mapping[str, Profile]
+Profiles = Mapping[str, ColumnProfile]
 Shared = Mapping[str, Pair]
 
 
@@ -100,7 +107,7 @@ def _of_areas(
     ]
 
 
-def _profiles(path: Path) -> dict[str, Profile]:
+def _profiles(path: Path) -> dict[str, ColumnProfile]:
     with tempfile.TemporaryDirectory() as scratch:
         source = open_source(path, ReadOptions(), scratch=Path(scratch))
         return {folded(n): p for n, p in profile_columns(source, source.columns).items()}

@@ -1,1 +1,1 @@
-"""What the read and harmonise stages are made of: sources, expressions, codes and places."""
+"""What the read and harmonise stages are made of: inputs, joins, codes and places."""

@@ -1,6 +1,7 @@
-"""Attaches auxiliary figures and boundaries to the census's places."""
+"""Attaches auxiliary figures, boundaries, neighbours and benchmarks to the census's places."""
 
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 
 from sae.errors import InputError, listed
 from sae.estimation.results import Note
-from sae.pipeline.harmonise.inputs import NULL, auxiliary_inputs
+from sae.pipeline.harmonise.inputs import NULL, auxiliary_inputs, benchmark_inputs, neighbour_inputs
 from sae.pipeline.harmonise.matching import Coded, CodePath, locate, shown
 from sae.pipeline.harmonise.staged_view import Staged
 from sae.pipeline.job import Job
@@ -20,7 +21,7 @@ def attach_auxiliaries(job: Job, census: Coded) -> None:
     by_level: dict[str, pd.DataFrame] = {}
     settings = job.settings
     for source, table in zip(settings.auxiliary, auxiliary_inputs(settings), strict=True):
-        places = places_at(job, census, source.level)
+        places = _places_at(job, census, source.level)
         keys = pd.DataFrame(list(places.counts), columns=list(places.columns), dtype="str")
         figures = _figures(job, Staged(job, table), places)
         by_level[source.level] = by_level.get(source.level, keys).join(figures)
@@ -42,7 +43,7 @@ def attach_boundaries(job: Job, census: Coded) -> None:
     columns = [attributes[level] for level in levels]
     features = read_boundaries(settings.path, columns, layer=settings.layer, crs=settings.crs)
     paths = code_paths(features[columns])
-    places = places_at(job, census, levels[-1])
+    places = _places_at(job, census, levels[-1])
     located = _located(job, Coded(str(settings.path), levels, Counter(paths)), places)
     rows = [
         dict(zip(places.columns, place, strict=True))
@@ -60,7 +61,34 @@ def attach_boundaries(job: Job, census: Coded) -> None:
         job.note(Note("places_without_boundaries", f"{message} They are left off the map."))
 
 
-def places_at(job: Job, census: Coded, level: str) -> Coded:
+def attach_model_files(job: Job, census: Coded) -> None:
+    """Create `harmonised.neighbours` and `harmonised.benchmarks`, where a model names a file."""
+    settings = job.settings
+    area, path = settings.geography.area, settings.geography.area_path
+    for model, table in neighbour_inputs(settings).items():
+        staged, areas = Staged(job, table), _places_at(job, census, area)
+        rows = staged.rows()
+        own = _places_of_rows(job, staged, rows, {level: level for level in path}, areas)
+        other = _places_of_rows(job, staged, rows, {level: f"_to_{level}" for level in path}, areas)
+        weight = rows["_weight"] if staged.table.numbers["_weight"] != NULL else None
+        if weight is not None and weight.isna().any():
+            row = rows["_row"][weight.isna()].iloc[0]
+            raise InputError(f"{staged.file}: row {row:,} has no weight. Give each link one.")
+        links = own.assign(neighbour=other.to_numpy().tolist(), weight=rows["_weight"])
+        job.warehouse.store("harmonised.neighbours", links.assign(model=model))
+    for model, table in benchmark_inputs(settings).items():
+        staged = Staged(job, table)
+        rows = staged.rows()
+        figures = rows.drop(columns="_row").astype(dict.fromkeys(staged.codes, "str"))
+        if levels := [level for level in settings.geography.levels if level in staged.codes]:
+            places = _places_at(job, census, levels[-1])
+            figures[levels] = _places_of_rows(
+                job, staged, rows, {name: name for name in levels}, places
+            )
+        job.warehouse.store("harmonised.benchmarks", figures.assign(model=model))
+
+
+def _places_at(job: Job, census: Coded, level: str) -> Coded:
     columns = job.settings.geography.hierarchy.path(level)
     places = census.renamed(census.projection(columns), columns)
     complete = sorted(path for path in places.counts if None not in path)
@@ -81,8 +109,7 @@ def _figures(job: Job, staged: Staged, places: Coded) -> pd.DataFrame:
     """Return a table's figures, one row for each of `places` in their order."""
     levels = [level for level in places.columns if staged.codes[level] != NULL]
     located = _located(job, replace(staged.coded(levels), source=staged.file), places)
-    with staged.explained():
-        frame = job.warehouse.frame(f"from {staged.view} order by _row")
+    frame = staged.rows()
     positions: dict[CodePath, int] = {}
     for position, path in enumerate(code_paths(frame[levels])):
         place = located[path]
@@ -105,3 +132,25 @@ def _figures(job: Job, staged: Staged, places: Coded) -> pd.DataFrame:
 
 def code_paths(codes: pd.DataFrame) -> list[CodePath]:
     return [tuple(row) for row in codes.to_numpy(dtype=object, na_value=None)]
+
+
+def _places_of_rows(
+    job: Job, staged: Staged, rows: pd.DataFrame, columns: Mapping[str, str], places: Coded
+) -> pd.DataFrame:
+    """Return the census's codes of the place that each row names in `columns`, by level."""
+    present = {level: name for level, name in columns.items() if staged.codes[name] != NULL}
+    coded = staged.coded(list(present.values()))
+    labels = {level: coded.labels_of(name) for level, name in present.items()}
+    located, notes = locate(
+        replace(coded, source=staged.file, columns=tuple(present), labels=labels), places
+    )
+    for note in notes:
+        job.note(note)
+    if unknown := sorted(shown(codes) for codes, place in located.items() if place is None):
+        raise InputError(
+            f"{staged.file}: the codes {listed(unknown)} match no {places.columns[-1]} of the "
+            f"census, which has {listed(map(shown, places.counts), most=3)}. Mend them, or "
+            "remove those rows."
+        )
+    found = [located[codes] for codes in code_paths(rows[list(present.values())])]
+    return pd.DataFrame(found, columns=list(places.columns), dtype="str")

@@ -8,8 +8,7 @@ import duckdb
 
 from sae.errors import AuditError, SettingsError, listed
 from sae.estimation.results import Note
-from sae.pipeline.harmonise.inputs import Input
-from sae.pipeline.harmonise.readings import raw_casts, store_decimal_marks
+from sae.pipeline.harmonise.inputs import Input, raw_casts, store_decimal_marks
 from sae.pipeline.job import Job
 from sae.pipeline.settings.sources import SideSettings
 from sae.pipeline.warehouse.templates import first_line, identifier, identifiers

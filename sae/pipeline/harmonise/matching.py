@@ -1,22 +1,83 @@
-"""Spells one source's codes as another does.
+"""Spells one source's codes as another does, by number or by label.
 
 A code is unique only within its parent, so a place is a path of codes, one per level. A category
 is a path of one code.
 """
 
+import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from difflib import get_close_matches
 from itertools import islice
-from typing import Self
+from typing import Any, Self
 
 from sae.errors import InputError, listed
-from sae.estimation.codes import spelling_key
+from sae.estimation.codes import number_key, spelling_key
 from sae.estimation.results import Note
-from sae.pipeline.harmonise.codes import Codebook, Labels
 
 CodePath = tuple[str | None, ...]
 _MOST_SUGGESTIONS = 30
+
+
+class Labels:
+    """A column's value labels, found under any spelling of the code."""
+
+    def __init__(self, labels: Mapping[Any, str] | None = None) -> None:
+        self._labels = {number_key(str(code)): label for code, label in (labels or {}).items()}
+
+    def __bool__(self) -> bool:
+        return bool(self._labels)
+
+    def without(self, codes: Iterable[str]) -> "Labels":
+        keys = set(map(number_key, codes))
+        return Labels({key: label for key, label in self._labels.items() if key not in keys})
+
+    def of(self, code: str) -> str | None:
+        return self._labels.get(number_key(code)) if self._labels else None
+
+
+class Codebook:
+    """The codes that one source uses in one column, or within one place."""
+
+    def __init__(self, counts: Mapping[str, int], labels: Labels | None = None) -> None:
+        self._spellings: dict[str, str] = {}
+        self._by_number: dict[str, list[str]] = defaultdict(list)
+        self._by_name: dict[str, list[str]] = defaultdict(list)
+        self.labels = labels or Labels()
+        # The commonest spelling stands for the others.
+        for code in sorted(counts, key=lambda code: (-counts[code], code)):
+            if self._spellings.setdefault(spelling_key(code), code) == code:
+                self._by_number[number_key(code)].append(code)
+                self._by_name[number_key(self.labels.of(code) or code)].append(code)
+
+    @property
+    def look_alikes(self) -> list[list[str]]:
+        """The groups of codes, such as 07 and 7, that differ only in leading zeros."""
+        return [sorted(codes) for codes in self._by_number.values() if len(codes) > 1]
+
+    def by_code(self, code: str) -> list[str]:
+        """Return the codes that `code` may be a spelling of: none, one, or several."""
+        if (spelling := self._spellings.get(spelling_key(code))) is not None:
+            return [spelling]
+        return self._by_number.get(number_key(code), [])
+
+    def by_name(self, name: str) -> list[str]:
+        """Return the codes that have this label or, if they have none, are this text."""
+        return self._by_name.get(number_key(name), [])
+
+    def nearest(self, name: str) -> str | None:
+        """Return a name that is nearly this one. Numbers are never near each other."""
+        if not any(character.isalpha() for character in name):
+            return None
+        names = {_unaccented(key): codes[0] for key, codes in self._by_name.items()}
+        close = get_close_matches(_unaccented(number_key(name)), names, n=1, cutoff=0.75)
+        return (self.labels.of(names[close[0]]) or names[close[0]]) if close else None
+
+
+def _unaccented(text: str) -> str:
+    letters = unicodedata.normalize("NFD", text)
+    return "".join(letter for letter in letters if not unicodedata.combining(letter))
 
 
 @dataclass(frozen=True)

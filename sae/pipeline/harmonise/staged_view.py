@@ -7,14 +7,13 @@ from contextlib import contextmanager
 from itertools import combinations
 
 import duckdb
+import pandas as pd
 
 from sae.errors import InputError, SettingsError, suggestion
 from sae.estimation.results import Note
-from sae.pipeline.harmonise.codes import Labels
-from sae.pipeline.harmonise.inputs import Input
+from sae.pipeline.harmonise.inputs import Input, raw_casts, store_decimal_marks
 from sae.pipeline.harmonise.joins import joined_casts
-from sae.pipeline.harmonise.matching import Coded
-from sae.pipeline.harmonise.readings import raw_casts, store_decimal_marks
+from sae.pipeline.harmonise.matching import Coded, Labels
 from sae.pipeline.job import Job
 from sae.pipeline.warehouse.templates import first_line, identifier, identifiers
 from sae.readers.casts import FRACTIONS, code_of
@@ -65,6 +64,11 @@ class Staged:
         }
         counts = Counter({row[:-1]: row[-1] for row in rows})
         return Coded(self.table.name, tuple(columns), counts, labels)
+
+    def rows(self) -> pd.DataFrame:
+        """Return all of a small source, in the order of its file."""
+        with self.explained():
+            return self._job.warehouse.frame(f"from {self.view} order by _row")
 
     def stretches(self) -> list[tuple[int, int]]:
         """Return ranges of `_row` that cover the source, each small enough to sort in memory."""

@@ -18,7 +18,7 @@ from sae.pipeline.job import Stage
 from sae.pipeline.own_sql import added_steps, includes_only_sql
 from sae.pipeline.runs.manifest import Content, InputFile, content_of, digest_of, files_under
 from sae.pipeline.settings.schema import Settings
-from sae.readers.source import matching_files
+from sae.readers.files import matching_files
 from sae.resources import shipped
 
 _DESTINATIONS = ("output", "delivery")

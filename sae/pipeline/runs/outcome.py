@@ -14,7 +14,7 @@ import duckdb
 
 from sae.environment import masked
 from sae.errors import OutputError, SaeError, SettingsError
-from sae.pipeline.harmonise.readings import detected
+from sae.pipeline.harmonise.inputs import detected
 from sae.pipeline.job import log
 from sae.pipeline.runs.manifest import (
     MANIFEST,

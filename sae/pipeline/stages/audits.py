@@ -8,7 +8,7 @@ from typing import Any
 
 from sae.estimation.indicators import Indicator, parse_indicator
 from sae.estimation.targets import NATIONAL
-from sae.pipeline.audit.input_measures import Inputs
+from sae.pipeline.audit.input_measures import InputMeasures
 from sae.pipeline.audit.run_checks import Audit
 from sae.pipeline.audit.suites import load_checks
 from sae.pipeline.covariates import catalogue
@@ -38,7 +38,7 @@ def _has_repeatable_checks(audit: str, job: Job) -> bool:
 )
 def audit_inputs(job: Job) -> None:
     """Judge the harmonised inputs, and set aside the covariates and rows that cannot be used."""
-    inputs = Inputs(job)
+    inputs = InputMeasures(job)
     inputs.measure_places()
     inputs.measure_columns()
     audit = Audit(job, "inputs")

@@ -1,9 +1,12 @@
 """Gives the survey and the census the same names, types and codes."""
 
 from sae.pipeline.harmonise.alignment import align_categories, align_places
-from sae.pipeline.harmonise.attachments import attach_auxiliaries, attach_boundaries
+from sae.pipeline.harmonise.attachments import (
+    attach_auxiliaries,
+    attach_boundaries,
+    attach_model_files,
+)
 from sae.pipeline.harmonise.inputs import all_inputs, census_input, sample_input
-from sae.pipeline.harmonise.model_files import attach_model_files
 from sae.pipeline.harmonise.staged_view import Staged
 from sae.pipeline.job import Job, stage
 from sae.pipeline.stages.read import INPUT_SETTINGS

@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 from sae.errors import InputError, SettingsError, suggestion
 from sae.estimation.results import Note
-from sae.pipeline.harmonise.inputs import Input, all_inputs
-from sae.pipeline.harmonise.readings import raw_table, store_reading
+from sae.pipeline.harmonise.inputs import Input, all_inputs, raw_table, store_reading
 from sae.pipeline.job import Job, stage
 from sae.pipeline.settings.sources import FileSettings
 from sae.readers.expressions import columns_in, columns_mentioned

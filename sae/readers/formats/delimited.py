@@ -15,10 +15,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
-from sae.readers.header import SAMPLE_ROWS, header_index, is_data
 from sae.readers.limits import MAX_FIELD_CHARACTERS
 from sae.readers.part import text_schema
-from sae.readers.text import TextPart
+from sae.readers.text import SAMPLE_ROWS, TextPart, header_index, is_data
 
 # In a tie the comma loses, as it also stands in numbers and names.
 _DELIMITERS = "\t;|,"

@@ -7,12 +7,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sae.errors import InputError, listed
-from sae.readers.encodings import decoded_file
 from sae.readers.files import explained_failure
 from sae.readers.formats.cspro import Item, parse_dictionary
-from sae.readers.missing import without_missing
-from sae.readers.part import File, text_schema
-from sae.readers.text import TextPart
+from sae.readers.part import File, text_schema, without_missing
+from sae.readers.text import TextPart, decoded_file
 
 RECORD_TYPE = "record_type"
 

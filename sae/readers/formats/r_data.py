@@ -8,8 +8,7 @@ import numpy as np
 import pyarrow as pa
 import rdata
 
-from sae.readers.missing import without_missing
-from sae.readers.part import Part
+from sae.readers.part import Part, without_missing
 
 
 class _Frame(NamedTuple):

@@ -8,9 +8,9 @@ from typing import Any
 import pyarrow as pa
 from python_calamine import CalamineSheet, CalamineWorkbook
 
-from sae.readers.archives import check_expansion
-from sae.readers.header import SAMPLE_ROWS, header_index, is_data
+from sae.readers.limits import check_expansion
 from sae.readers.part import Part, cell_text, rows_per_chunk, text_array, text_schema
+from sae.readers.text import SAMPLE_ROWS, header_index, is_data
 
 _ROWS_OF_A_FULL_SHEET = (65_536, 1_048_576)
 

@@ -10,9 +10,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyreadstat
 
-from sae.readers.encodings import decoded
-from sae.readers.missing import nulled
-from sae.readers.part import Part, rows_per_chunk
+from sae.readers.part import Part, nulled, rows_per_chunk
+from sae.readers.text import decoded
 
 _TYPES = {
     "int8": pa.int8(),

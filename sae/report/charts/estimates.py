@@ -5,9 +5,18 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from sae.report.charts.boxes import box_plot
-from sae.report.charts.figure import Figure, Figures
-from sae.report.charts.grammar import BLUE, ORANGE, chart, diagonal, dots, layer, number
+from sae.report.charts.figure import (
+    BLUE,
+    ORANGE,
+    Figure,
+    Figures,
+    box_plot,
+    chart,
+    diagonal,
+    dots,
+    layer,
+    number,
+)
 from sae.report.charts.labels import in_sentence, indicator_label, unit_of
 
 DIRECT = "direct"

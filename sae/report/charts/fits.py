@@ -6,8 +6,18 @@ from statistics import NormalDist
 import numpy as np
 import pandas as pd
 
-from sae.report.charts.figure import Figure, Figures
-from sae.report.charts.grammar import band, chart, diagonal, dots, layer, line, number, reference
+from sae.report.charts.figure import (
+    Figure,
+    Figures,
+    band,
+    chart,
+    diagonal,
+    dots,
+    layer,
+    line,
+    number,
+    reference,
+)
 
 FIT_TABLES = (
     *("coefficients", "parameters", "selection", "lasso_path", "transform_profile"),
