@@ -1,5 +1,9 @@
 -- Purpose: the published direct estimates that the audit did not set aside.
 -- Grain: one row per row of harmonised.direct that has an estimate.
+{# Variables
+    area_path: the levels down to the area.
+    by: the columns by which estimates are broken down.
+#}
 create view design.direct as
 select
     {{ (area_path + by) | identifiers("d") }},

@@ -7,10 +7,12 @@
     )
 {%- endmacro %}
 
+{# The indicator and its line: fgt0 (national). #}
 {% macro series_label(alias) -%}
     {{ alias }}.indicator || coalesce(' (' || {{ alias }}.line || ')', '')
 {%- endmacro %}
 
+{# The codes of a domain: north/07. #}
 {% macro place_label(keys, alias) -%}
     coalesce(nullif(concat_ws('/', {{ keys | identifiers(alias) }}), ''), 'the nation')
 {%- endmacro %}

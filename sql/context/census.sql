@@ -1,11 +1,17 @@
 -- Purpose: the census as unit-level models see it: usable rows, with their context covariates.
 -- Grain: one row per usable row of design.population.
+{# Variables
+    levels: the geography's levels, coarse to fine.
+    by: the columns by which estimates are broken down.
+    context: the context covariates that models may use: each has a `name` and a `level`.
+    columns: the units' categorical and numeric columns.
+    has_exclusions: whether the audit set aside any row that the population may hold.
+#}
+{% from "macros.sql" import context_columns %}
 create view design.census as
 select
     {{ (levels + columns) | identifiers("p") }},
-    {% for covariate in context %}
-        c.{{ covariate.name | identifier }},
-    {% endfor %}
+    {{ context_columns(context, "c") }}
     p._size{{ " * i._factor" if has_exclusions }} as _size,
     p._count,
     p._place,

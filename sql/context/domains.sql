@@ -1,5 +1,10 @@
 -- Purpose: every domain that gets an estimate, and its persons, rows set aside included.
 -- Grain: one row per level, place and by-values. A unit of unknown size counts as one person.
+{# Variables
+    keys: the levels and then the by-columns, which together name a domain.
+    groupings: the kinds of domain: each has a `level`, and the `columns` that name its domains.
+#}
+{% from "macros.sql" import all_known, key_columns %}
 create table design.domains as
 with cells as materialized (
     select
@@ -12,16 +17,10 @@ with cells as materialized (
 {% for grouping in groupings %}
     select
         {{ grouping.level | literal }} as level,
-        {% for key in keys %}
-            {{ key | identifier if key in grouping.columns else "null" }}::varchar
-                as {{ key | identifier }},
-        {% endfor %}
-        fsum(c._persons) as population
-    from cells as c
-    {% if grouping.columns %}
-        {% set names = grouping.columns | identifiers("c") %}
-        where list_count([{{ names }}]) = {{ grouping.columns | length }}
-        group by {{ names }}
-    {% endif %}
+        {{ key_columns(keys, kept=grouping.columns) }}
+        fsum(_persons) as population
+    from cells
+    where {{ all_known(grouping.columns) }}
+    group by all
     {{ "union all" if not loop.last }}
 {% endfor %}

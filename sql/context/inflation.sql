@@ -1,5 +1,9 @@
 -- Purpose: lets a domain's usable census rows stand for those set aside, so that levels add up.
 -- Grain: one row per finest place and by-values.
+{# Variables
+    by: the columns by which estimates are broken down.
+    path: the levels down to the finest that gets estimates.
+#}
 create table design.inflation as
 with cells as (
     select

@@ -1,5 +1,12 @@
 -- Purpose: census means and auxiliary figures, which give units and areas their context.
 -- Grain: one row per place at this level. Every unit counts once, whatever its size.
+{# Variables
+    level: this level.
+    path: the levels down to it.
+    means: its census means, in the order of design.sums: each has a `name`.
+    auxiliaries: the names of its auxiliary figures.
+#}
+{% from "macros.sql" import plain_columns %}
 create table context.{{ level | identifier }} as
 with means as (
     select
@@ -16,12 +23,8 @@ with means as (
 )
 
 select
-    {% if auxiliaries %}
-        m.*,
-        {{ auxiliaries | identifiers("a") }}
-    {% else %}
-        m.*
-    {% endif %}
+    m.*,
+    {{ plain_columns(auxiliaries, "a") }}
 from means as m
 {% if auxiliaries %}
     left join harmonised.{{ ("auxiliary_" ~ level) | identifier }} as a

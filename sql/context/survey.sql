@@ -1,5 +1,10 @@
 -- Purpose: the survey as the estimators see it, with its context covariates.
 -- Grain: one row per unit in the direct estimates. Those in the models have a _position.
+{# Variables
+    context: the context covariates that models may use: each has a `name` and a `level`.
+    paths: for each level of those covariates, the levels down to it.
+#}
+{% from "macros.sql" import context_columns, join_context %}
 create table design.survey as
 with usable as (
     select
@@ -12,14 +17,8 @@ with usable as (
 )
 
 select
-    {% for covariate in context %}
-        {{ ("c_" ~ covariate.level) | identifier }}.{{ covariate.name | identifier }},
-    {% endfor %}
+    {{ context_columns(context) }}
     u.*
 from usable as u
-{% for level, path in paths.items() %}
-    {% set alias = ("c_" ~ level) | identifier %}
-    left join context.{{ level | identifier }} as {{ alias }}
-        on {{ path | same("u", alias) }}
-{% endfor %}
+{{ join_context(paths, "u") }}
 order by u._row

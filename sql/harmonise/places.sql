@@ -1,5 +1,11 @@
 -- Purpose: the finest places, numbered in order of their codes.
 -- Grain: one row per place.
+{# Variables
+    levels: the geography's levels, coarse to fine.
+    area_path: the levels down to the area.
+    appends_survey: whether sampled units are added to a census that leaves them out.
+#}
+{% from "macros.sql" import all_known %}
 create table harmonised.places as
 with counted as (
     select distinct {{ levels | identifiers }}
@@ -20,5 +26,5 @@ select
     *,
     (row_number() over (order by {{ levels | in_order }}) - 1)::integer as _place
 from found
-where list_count([{{ area_path | identifiers }}]) = {{ area_path | length }}
+where {{ all_known(area_path) }}
 order by _place

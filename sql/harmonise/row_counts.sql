@@ -1,5 +1,9 @@
 -- Purpose: where every row went between the files and the models.
 -- Grain: one row per source. n_read = n_left_out + n_excluded + n_modelled.
+{# Variables
+    sources: for each source, its table after any join, and the query that counts its modelled rows
+        or `null`.
+#}
 create table audit.row_counts as
 with counted as (
     {% for source, (joined, modelled) in sources.items() %}

@@ -1,11 +1,16 @@
 -- Purpose: the survey under the pipeline's names and types, with the census's codes.
 -- Grain: one row per sampled unit.
+{# Variables
+    levels: the geography's levels, coarse to fine.
+    changes: for each column, the codes that change and what each becomes.
+    columns: the survey's other columns.
+    links_units: whether sampled units are linked to the census by their id.
+#}
+{% from "macros.sql" import recoded_columns %}
 create table harmonised.survey as
 select
     {{ levels | identifiers("m") }},
-    {% for name in columns if name != "_id" %}
-        {{ name | recoded("s", changes.get(name)) }} as {{ name | identifier }},
-    {% endfor %}
+    {{ recoded_columns(columns, "s", changes, but="_id") }}
     {{ "coalesce(i._id, s._id)" if links_units else "s._id" }} as _id,
     s._row
 from staged.survey as s

@@ -1,5 +1,8 @@
 -- Purpose: two runs' estimates side by side, and how each has changed.
 -- Grain: one row per model, domain, indicator and line in either run.
+{# Variables
+    keys: the columns that name an estimate in either run.
+#}
 with both_runs as (
     select
         *,
@@ -17,10 +20,12 @@ paired as (
         {{ keys | identifiers }},
         bool_or(_is_old) as _in_old,
         bool_or(not _is_old) as _in_new,
-        {% for value in ("estimate", "mse", "quality") %}
-            max({{ value }}) filter (where _is_old) as _old_{{ value }},
-            max({{ value }}) filter (where not _is_old) as _new_{{ value }},
-        {% endfor %}
+        max(estimate) filter (where _is_old) as _old_estimate,
+        max(estimate) filter (where not _is_old) as _new_estimate,
+        max(mse) filter (where _is_old) as _old_mse,
+        max(mse) filter (where not _is_old) as _new_mse,
+        max(quality) filter (where _is_old) as _old_quality,
+        max(quality) filter (where not _is_old) as _new_quality,
         abs(_new_estimate - _old_estimate) as _distance
     from both_runs
     group by {{ keys | identifiers }}

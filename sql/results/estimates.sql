@@ -1,24 +1,20 @@
 -- Purpose: every model's estimates with their errors. Suppressed values are kept here.
 -- Grain: one row per model, domain, indicator and line.
+{# Variables
+    keys: the levels and then the by-columns, which together name a domain.
+    rules: the pipeline file's [quality] section.
+#}
 {% set labels = ("model", "level") + keys + ("indicator", "line") %}
 create table results.estimates as
-with series as (
-    select distinct
-        model,
-        indicator,
-        line
-    from results.modelled
-    where model != 'direct'
+with owed as (
+    {% include "results/wanted.sql" %}
 ),
 
 -- A domain that a model cannot estimate still gets its row.
 wanted as (
-    select
-        s.*,
-        {{ (("level",) + keys) | identifiers("d") }}
-    from series as s
-    cross join design.domains as d
-    union by name
+    select {{ labels | identifiers }}
+    from owed
+    union
     select {{ labels | identifiers }}
     from results.modelled
 ),

@@ -1,5 +1,8 @@
 -- Purpose: the estimates as they may be published, with suppressed values blanked.
 -- Grain: one row per model, domain, indicator and line.
+{# Variables
+    keys: the levels and then the by-columns, which together name a domain.
+#}
 create view results.release as
 select
     model,
@@ -7,9 +10,11 @@ select
     {{ keys | identifiers }},
     indicator,
     line,
-    {% for value in ("estimate", "mse", "cv", "lower", "upper") %}
-        case when quality = 'suppressed' then null else {{ value }} end as {{ value }},
-    {% endfor %}
+    case when quality = 'suppressed' then null else estimate end as estimate,
+    case when quality = 'suppressed' then null else mse end as mse,
+    case when quality = 'suppressed' then null else cv end as cv,
+    case when quality = 'suppressed' then null else lower end as lower,
+    case when quality = 'suppressed' then null else upper end as upper,
     n_sample,
     population,
     quality

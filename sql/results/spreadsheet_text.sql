@@ -1,11 +1,11 @@
 -- Purpose: the release as CSV. An apostrophe keeps a spreadsheet from running text as a formula.
 -- Grain: as results.release.
-{% set texts = ("model", "level", "indicator", "line") + keys %}
+{# Variables
+    keys: the levels and then the by-columns, which together name a domain.
+#}
+{% set texts = ("model", "level") + keys + ("indicator", "line") %}
 select
-    * replace (
-        {% for name in texts | map("identifier") %}
-            if(regexp_matches({{ name }}, '^([=@\t\r]|[+-].*[^0-9.])'), '''', '') || {{ name }}
-                as {{ name }}{{ "," if not loop.last }}
-        {% endfor %}
-    )
+    if(regexp_matches(columns([{{ texts | literals }}]), '^([=@\t\r]|[+-].*[^0-9.])'), '''', '')
+    || columns([{{ texts | literals }}]),
+    * exclude ({{ texts | identifiers }})
 from results.release

@@ -50,6 +50,7 @@ def test_a_step_that_loses_rows_stops_the_run(tmp_path):
         ("harmonize/survey.sql", "select 1", "never run. Did you mean 'harmonise/survey.sql'"),
         ("harmonise/survey.sql", "select wrong from raw.survey", r'survey\.sql: .*"wrong"'),
         ("harmonise/survey.sql", "select {{ wrong }}", r"survey\.sql: 'wrong' is undefined"),
+        ("macros.sql", "-- Ours.", r"macros\.sql: .*'computed_columns'"),
     ],
 )
 def test_a_fault_in_an_own_file_names_the_file(tmp_path, name, sql, message):

@@ -60,9 +60,16 @@ class InputMeasures:
                 self._run("weight_totals", has_size=bool(survey.size))
                 if len(settings.geography.area_path) > 1:
                     self._run(
-                        "regional_weights", has_size=bool(survey.size), has_psu=bool(survey.psu)
+                        "regional_weights",
+                        has_size=bool(survey.size),
+                        cluster=self._cluster("_psu"),
+                        has_psu=bool(survey.psu),  # for offices' copies of the file
                     )
-        self._run("duplicates", unique_keys=keys)
+        # The survey's key has no name if it is the whole row.
+        names = {source: "id" if key == ("_id",) else None for source, key in keys.items()}
+        if survey is None:
+            names["direct"] = ", ".join(keys["direct"])
+        self._run("duplicates", unique_keys=keys, key_names=names)
         self._measure_context()
         self._compare()
 
@@ -99,13 +106,22 @@ class InputMeasures:
             if use.scope and (use.source, use.column) in faulty
             if use.column not in withheld or self._is_needed_anyway(use.column)
         ]
+        levels = warehouse.value(
+            "select coalesce(list(distinct level order by level), []) from audit.excluded_places"
+        )
+        sources = (self._sample, "census")
         self._run(
             "excluded_rows",
-            sources={s: [u for u in needed if u.source == s] for s in (self._sample, "census")},
-            place_levels=warehouse.value(
-                "select coalesce(list(distinct level order by level), []) "
-                "from audit.excluded_places"
-            ),
+            faulty=needed,
+            excluded_levels=[
+                (source, level)
+                for source in sources
+                for level in levels
+                if source != "direct" or level in self._settings.geography.area_path
+            ],
+            # For offices' copies of the file.
+            sources={s: [use for use in needed if use.source == s] for s in sources},
+            place_levels=levels,
         )
         self._run("set_aside_by_area")
         self._run("set_aside")
@@ -122,7 +138,8 @@ class InputMeasures:
             p for p in used_columns.categories_to_learn(settings) if p[0] not in too_incomplete
         ]
         if pairs:
-            self._run("unseen_categories", categories=pairs)
+            columns = dict.fromkeys(column for name, split in pairs for column in (*split, name))
+            self._run("unseen_categories", categories=pairs, columns=list(columns))
         if (
             survey
             and survey.id
@@ -142,6 +159,11 @@ class InputMeasures:
         settings = self._settings
         return settings.survey is not None and bool(settings.unit_models or settings.census.count)
 
+    def _cluster(self, *design: str) -> tuple[str, ...]:
+        """Return the columns that name a survey cluster. Without PSUs, it is the finest place."""
+        survey, geography = self._settings.survey, self._settings.geography
+        return (*geography.area_path, *design) if survey and survey.psu else geography.levels
+
     def _is_needed_anyway(self, column: str) -> bool:
         settings = self._settings
         others = (*settings.indicators.by, *settings.indicators.line_columns)
@@ -156,8 +178,14 @@ class InputMeasures:
             for use in self._context
             if use.is_auxiliary or may_be_empty or ("census", use.source) in gappy
         ]
-        means = list(dict.fromkeys(use.source for use in suspects if not use.is_auxiliary))
-        self._run("context_gaps", context=suspects, means=means)
+        census_means = [use for use in suspects if not use.is_auxiliary]
+        self._run(
+            "context_gaps",
+            census_means=census_means,
+            means=list(dict.fromkeys(use.source for use in census_means)),
+            auxiliaries=[use for use in suspects if use.is_auxiliary],
+            context=suspects,  # for offices' copies of the file
+        )
         if self._context:
             self._run("context_coverage", context=self._context, reported=self._reported)
 
@@ -178,7 +206,12 @@ class InputMeasures:
             "numeric": [use.column for use in compared if use.rule != "code"],
             "categorical": [use.column for use in compared if use.rule == "code"],
         }
-        self._run("survey_profile", has_psu=bool(survey.psu), **names)
+        self._run(
+            "survey_profile",
+            cluster=self._cluster("_strata", "_psu"),
+            has_psu=bool(survey.psu),  # for offices' copies of the file
+            **names,
+        )
         self._run("census_profile", has_counts=bool(settings.census.count), **names)
         self._run("moments")
         self._run("comparability", required=[use.column for use in compared if use.is_required])
@@ -195,6 +228,7 @@ class InputMeasures:
         self._job.warehouse.run(
             f"audit/inputs/{file}",
             levels=geography.levels,
+            region=geography.levels[0],
             area_path=geography.area_path,
             paths={level: geography.hierarchy.path(level) for level in geography.levels},
             sample=self._sample,

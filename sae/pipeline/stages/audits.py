@@ -67,8 +67,14 @@ def _measure_fits(job: Job) -> None:
     tags = {table: [tag for tag in _TAGS if tag in found] for table, found in columns.items()}
     warehouse.run("audit/models/normality", tags=tags)
     geography = job.settings.geography
+    places = {"effects": geography.levels, "shrinkage": geography.area_path}
     warehouse.run(
-        "audit/models/influence", tags=tags, levels=geography.levels, area_path=geography.area_path
+        "audit/models/influence",
+        tags=tags,
+        places={table: place for table, place in places.items() if table in tags},
+        # For offices' copies of the file.
+        levels=geography.levels,
+        area_path=geography.area_path,
     )
     warehouse.run("audit/models/model_diagnostics", tags=tags)
 

@@ -1,4 +1,9 @@
-"""The SQL files, and the only ways in which users' names and values enter them."""
+"""The SQL files, and the only ways in which users' names and values enter them.
+
+An office replaces a shipped file with an edited copy, which may be of an earlier release. So a
+file's name, the variables that it was given, the filters and the macros all stay, even where no
+shipped file uses them any more.
+"""
 
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -8,6 +13,7 @@ from typing import Any
 
 import duckdb
 import jinja2
+import jinja2.meta
 
 from sae.errors import SettingsError
 from sae.readers import names as sql_names
@@ -42,6 +48,15 @@ def literal(value: str | float | bool | None) -> str:
     if isinstance(value, str):
         return sql_names.literal(value)
     return f"{float(value)!r}::double" if isinstance(value, float) else str(value).lower()
+
+
+def literals(values: Iterable[str | float | bool | None]) -> str:
+    """Write and list values.
+
+    >>> print(literals(["fgt0", "mean"]))
+    'fgt0', 'mean'
+    """
+    return ", ".join(map(literal, values))
 
 
 def same(names: Iterable[str], left: str, right: str) -> str:
@@ -86,7 +101,7 @@ def in_order(names: Iterable[str]) -> str:
 
 FILTERS = {
     function.__name__: function
-    for function in (identifier, identifiers, literal, same, found_in, recoded, in_order)
+    for function in (identifier, identifiers, literal, literals, same, found_in, recoded, in_order)
 }
 
 
@@ -130,11 +145,19 @@ class Templates:
         try:
             yield
         except (duckdb.DatabaseError, jinja2.TemplateError, UnicodeDecodeError) as fault:
-            paths = (folder / f"{file}.sql" for folder in self.folders[:-1])
-            own = next(filter(Path.is_file, paths), None)
+            own = self._own_file(f"{file}.sql")
             if own is None or isinstance(fault, duckdb.OperationalError):
                 raise
             raise SettingsError(f"{own}: {first_line(fault)}") from None
+
+    def _own_file(self, name: str) -> Path | None:
+        """Return the user's version of a file, or else of one that it imports or includes."""
+        for folder in self.folders[:-1]:
+            if (folder / name).is_file():
+                return folder / name
+        parsed = self._environment.parse((self.folders[-1] / name).read_text(encoding="utf-8"))
+        borrowed = map(str, jinja2.meta.find_referenced_templates(parsed))
+        return next(filter(None, map(self._own_file, borrowed)), None)
 
 
 def first_line(fault: Exception | None) -> str:

@@ -1,8 +1,12 @@
 -- Purpose: moments of covariates in the census's areas. One pass serves all the numeric ones.
 -- Grain: one row per covariate, category and place of audit.survey_profile.
-{% set top = levels[0] | identifier %}
-{% set times = "c._count * " if has_counts else "" %}
-{% set units_with_value = "fsum(if(%s is null, 0, c._count))" if has_counts else "count(%s)" %}
+{# Variables
+    region: the top level.
+    numeric: the numeric covariates to compare.
+    categorical: the categorical covariates to compare.
+    has_counts: whether a row may stand for several units.
+#}
+{% from "audit/inputs/sources.sql" import census_total, census_units_with %}
 create table audit.census_profile as
 with regions as (
     select distinct place from audit.survey_profile
@@ -10,7 +14,9 @@ with regions as (
 
 units as not materialized (
     from harmonised.census
-    where _place is not null {{ "and _count > 0 and isfinite(_count)" if has_counts }}
+    where
+        _place is not null
+        and (not {{ has_counts | literal }} or (_count > 0 and isfinite(_count)))
 ),
 
 cells as (
@@ -19,12 +25,12 @@ cells as (
             r.place,
             unnest([
                 {% for name in numeric %}
-                    {% set x = "c." ~ name | identifier %}
+                    {% set x = [name] | identifiers("c") %}
                     {
                         'covariate': {{ name | literal }},
-                        'w': {{ units_with_value % x }},
-                        'x1': fsum({{ times }}{{ x }}),
-                        'x2': fsum({{ times }}{{ x }} * {{ x }}),
+                        'w': {{ census_units_with(x, has_counts) }},
+                        'x1': {{ census_total(x, has_counts) }},
+                        'x2': {{ census_total(x ~ " * " ~ x, has_counts) }},
                         'smallest': min({{ x }}),
                         'largest': max({{ x }})
                     },
@@ -32,13 +38,14 @@ cells as (
             ], recursive := true),
             null::varchar as category
         from units as c
-        left join regions as r on c.{{ top }} = r.place
+        left join regions as r on c.{{ region | identifier }} = r.place
         group by r.place
     {% endif %}
     {% for name in categorical %}
         {{ "union all by name" if numeric or not loop.first }}
         select
-            if(c.{{ top }} in (from regions), c.{{ top }}, null) as place,
+            if(c.{{ region | identifier }} in (from regions), c.{{ region | identifier }}, null)
+                as place,
             {{ name | literal }} as covariate,
             c.{{ name | identifier }} as category,
             c._w as w,
@@ -48,8 +55,8 @@ cells as (
             1 as largest
         from (
             select
-                {{ [levels[0], name] | identifiers }},
-                {{ "fsum(_count)" if has_counts else "count(*)" }} as _w
+                {{ [region, name] | identifiers }},
+                {{ census_units_with(name | identifier, has_counts) }} as _w
             from units
             group by all
         ) as c

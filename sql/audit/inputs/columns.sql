@@ -1,5 +1,10 @@
 -- Purpose: the missing and unusable values in every column that an estimator may use.
 -- Grain: one row per source and column.
+{# Variables
+    uses: the columns: each has a `source`, `column`, `label`, `rule`, `is_covariate` and
+        `is_required`.
+#}
+{% from "audit/inputs/sources.sql" import is_audited, units_in_row %}
 {% from "audit/inputs/faults.sql" import is_impossible, is_not_positive %}
 create table audit.columns as
 with counted as (
@@ -11,7 +16,7 @@ with counted as (
             {{ use.label | literal }} as covariate,
             {{ use.is_covariate | literal }} as is_covariate,
             {{ use.is_required | literal }} as is_required,
-            {{ (use.rule in ("positive", "size")) | literal }} as must_be_positive,
+            {{ use.rule | literal }} in ('positive', 'size') as must_be_positive,
             count(*) filter (where is_missing) as n_missing,
             fsum(units) filter (where is_missing) as missing_units,
             count(*) filter (where is_impossible) as n_impossible,
@@ -21,12 +26,12 @@ with counted as (
         from (
             select
                 _row,
-                {{ "coalesce(_count, 1)" if use.source == "census" else "1" }} as units,
+                {{ units_in_row(use.source) }} as units,
                 {{ use.column | identifier }} is null as is_missing,
                 {{ is_impossible(use) }} as is_impossible,
                 {{ is_not_positive(use) }} as is_not_positive
             from harmonised.{{ use.source }}
-            {{ "where _estimate is not null" if use.source == "direct" }}
+            where {{ is_audited(use.source) }}
         )
         where is_missing or is_impossible or is_not_positive
         {{ "union all" if not loop.last }}

@@ -1,5 +1,8 @@
 -- Purpose: how far each covariate in the weighted survey is from the census.
 -- Grain: one row per covariate, category and place; the worst rows come first.
+{# Variables
+    required: the covariates that cannot be withheld.
+#}
 {% from "audit/statistics.sql" import normal_score %}
 create table audit.comparability as
 with moments as materialized (
@@ -50,8 +53,7 @@ select
     category,
     place,
     concat_ws('=', covariate, category) || coalesce(' in ' || place, '') as term,
-    {{ "covariate in (" ~ required | map("literal") | join(", ") ~ ")" if required else "false" }}
-        as is_required,
+    covariate in [{{ required | literals }}] as is_required,
     n_survey,
     survey_mean,
     census_mean,

@@ -1,16 +1,15 @@
 -- Purpose: how much of the census lies in places that lack a context covariate.
 -- Grain: one row per covariate and level that a model may use.
+{# Variables
+    levels: the geography's levels, coarse to fine.
+    reported: the levels down to the finest that gets estimates.
+    context: the context that models may use: each has a `source` column, a `level` and
+        `is_required`.
+#}
+{% from "macros.sql" import rows %}
 create table audit.context_coverage as
-with used (covariate, level, is_required, is_reported) as (
-    values
-    {% for use in context %}
-        (
-            {{ use.source | literal }},
-            {{ use.level | literal }},
-            {{ use.is_required | literal }},
-            {{ (use.level in reported) | literal }}
-        ){{ "," if not loop.last }}
-    {% endfor %}
+with used (covariate, level, is_required) as (
+    values {{ rows(context, ["source", "level", "is_required"]) }}
 ),
 
 census as (
@@ -36,7 +35,7 @@ select
     u.covariate,
     u.level,
     u.is_required,
-    u.is_reported,
+    u.level in [{{ reported | literals }}] as is_reported,
     coalesce(g.n_places, 0) as n_places,
     coalesce(g.n_units / c.n_units, 0) as share_missing,
     g.places

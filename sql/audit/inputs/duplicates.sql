@@ -1,11 +1,15 @@
 -- Purpose: rows that repeat an id; without ids, survey rows that repeat in every column used.
 -- Grain: one row per source.
+{# Variables
+    unique_keys: for each source, the columns that should tell its rows apart.
+    key_names: for each source, what messages call those columns, or none for the whole row.
+#}
+{% from "audit/inputs/sources.sql" import is_audited %}
 create table audit.duplicates as
 {% for source, key in unique_keys.items() %}
-    {% set label = "id" if key == ("_id",) else key | join(", ") if source == "direct" else none %}
     select
         {{ source | literal }} as source,
-        {{ label | literal }}::varchar as key,
+        {{ key_names[source] | literal }}::varchar as key,
         count(*) as n_repeats,
         count(*) / (select greatest(count(*), 1) from harmonised.{{ source }}) as share,
         min(_row, 10) as repeated_rows
@@ -16,9 +20,9 @@ create table audit.duplicates as
         from harmonised.{{ source }}
         -- Grouping hashes takes less memory than grouping the keys.
         where
-            {{ "_id is not null and" if key == ("_id",) }}
-            {{ "_estimate is not null and" if source == "direct" }}
-            hash({{ key | identifiers }}) in (
+            {{ is_audited(source) }}
+            {{ "and _id is not null" if key == ("_id",) }}
+            and hash({{ key | identifiers }}) in (
                 select hash({{ key | identifiers }}) as _hashed
                 from harmonised.{{ source }}
                 group by _hashed

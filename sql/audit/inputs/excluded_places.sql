@@ -1,31 +1,34 @@
 -- Purpose: the places whose rows are set aside: dropped as unmatched, or lacking a model's context.
 -- Grain: one row per level and place.
+{# Variables
+    levels: the geography's levels, coarse to fine.
+    area_path: the levels down to the area.
+    appends_survey: whether sampled units are added to a census that leaves them out.
+    reported: the levels down to the finest that gets estimates.
+    context: the context that unit-level models may use: each has a `source` column and a `level`.
+    dropped: the levels at which a sampled place that the census lacks is dropped.
+#}
+{% from "macros.sql" import rows %}
 create table audit.excluded_places as
 with used (_covariate, level) as (
-    values
-    {% for use in context %}
-        ({{ use.source | literal }}, {{ use.level | literal }}),
-    {% endfor %}
-    (null::varchar, null::varchar)
+    values {{ rows(context, ["source", "level"]) }}
 ),
 
 found as (
     select
         l.level,
         {{ levels | identifiers("l") }},
-        l.level in [{{ dropped | map("literal") | join(", ") }}] as _is_dropped,
+        l.level in [{{ dropped | literals }}] as _is_dropped,
         l.level || ' not in the census' as _reason
     from audit.linkage as l
     where
         l.status = 'survey_only'
         and (_is_dropped or l.level in (select u.level from used as u))
-        {% if appends_survey %}
-            -- Sampled units join the population, so their own places in census areas have context.
-            and not exists (
-                from harmonised.places as p
-                where {{ area_path | same("l", "p") }}
-            )
-        {% endif %}
+        -- Sampled units join the population, so their own places in census areas have context.
+        and not exists (
+            from harmonised.places as p
+            where {{ appends_survey | literal }} and {{ area_path | same("l", "p") }}
+        )
     union all
     select
         g.level,
@@ -41,7 +44,7 @@ select
     {{ levels | identifiers }},
     bool_or(_is_dropped) as _is_dropped,
     case
-        when level not in [{{ reported | map("literal") | join(", ") }}] then 'models'
+        when level not in [{{ reported | literals }}] then 'models'
         when bool_or(_is_dropped) then 'all'
         else 'models'
     end as _scope,

@@ -1,5 +1,8 @@
 -- Purpose: survey weights and welfare that lie far from the rest.
 -- Grain: one row per column. A distance is in interquartile ranges of the logarithm.
+{# Variables
+    has_weights: whether the survey has weights.
+#}
 create table audit.extremes as
 with observed as (
     select
@@ -8,15 +11,13 @@ with observed as (
         _row
     from harmonised.survey
     where isfinite(_welfare)
-    {% if has_weights %}
-        union all
-        select
-            'weight' as column_name,
-            _weight as value,
-            _row
-        from harmonised.survey
-        where isfinite(_weight)
-    {% endif %}
+    union all
+    select
+        'weight' as column_name,
+        _weight as value,
+        _row
+    from harmonised.survey
+    where {{ has_weights | literal }} and isfinite(_weight)
 ),
 
 logged as (

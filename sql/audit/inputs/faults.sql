@@ -1,4 +1,6 @@
 -- What makes a value unusable, for the files that count and list such values.
+
+{# The condition that a value is not finite, or is a negative size or count. #}
 {% macro is_impossible(use) -%}
     {% set value = use.column | identifier %}
     {% if use.rule == "code" %}
@@ -10,6 +12,7 @@
     {%- endif %}
 {%- endmacro %}
 
+{# The condition that a possible value is not above zero, in a column where it must be. #}
 {% macro is_not_positive(use) -%}
     {% if use.rule == "positive" %}
         ({{ use.column | identifier }} <= 0)

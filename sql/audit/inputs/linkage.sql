@@ -1,18 +1,21 @@
 -- Purpose: which places are in the survey, the census or both, and their units in each.
 -- Grain: one row per level and place.
+{# Variables
+    levels: the geography's levels, coarse to fine.
+    paths: for each level, the levels down to it.
+    coded: the levels for which the sample has codes.
+#}
+{% from "macros.sql" import all_known, key_columns %}
 create table audit.linkage as
 with counted as (
     {% for level in coded %}
         select
             {{ level | literal }} as level,
-            {% for name in levels %}
-                {{ name | identifier if name in paths[level] else "null" }}::varchar
-                    as {{ name | identifier }},
-            {% endfor %}
+            {{ key_columns(levels, kept=paths[level]) }}
             fsum(_n_units) filter (where _source != 'census') as n_survey,
             fsum(_n_units) filter (where _source = 'census') as n_census
         from audit.places
-        where list_count([{{ paths[level] | identifiers }}]) = {{ paths[level] | length }}
+        where {{ all_known(paths[level]) }}
         group by {{ paths[level] | identifiers }}
         {{ "union all" if not loop.last }}
     {% endfor %}
@@ -29,4 +32,4 @@ select
         else 'matched'
     end as status
 from counted
-order by {{ levels | map("identifier") | join(" nulls first, ") }} nulls first
+order by columns([{{ levels | literals }}]) nulls first

@@ -1,5 +1,12 @@
 -- Purpose: how well the survey's places match the census's.
 -- Grain: one row per level.
+{# Variables
+    levels: the geography's levels, coarse to fine.
+    area_path: the levels down to the area.
+    linked: the levels at which a sampled place should be in the census.
+    compares_counts: whether the census counts units, so that a sample cannot exceed it.
+    unmatched: the pipeline file's `geography.unmatched`.
+#}
 create table audit.linkage_summary as
 with places as (
     select
@@ -13,12 +20,12 @@ with places as (
     from audit.linkage
 ),
 
-levels (position, level, is_linked) as (
-    values
-    {% for level in levels %}
-        ({{ loop.index }}, {{ level | literal }}, {{ (level in linked) | literal }})
-        {{- "," if not loop.last }}
-    {% endfor %}
+levels as (
+    select
+        t.level,
+        list_position([{{ levels | literals }}], t.level) as position,
+        t.level in [{{ linked | literals }}] as is_linked
+    from unnest([{{ levels | literals }}]) as t (level)
 )
 
 select

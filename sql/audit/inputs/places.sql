@@ -1,5 +1,10 @@
 -- Purpose: how much of each source lies in each finest place, from one pass over the census.
 -- Grain: one row per source and finest place. Census rows with no area share one row.
+{# Variables
+    levels: the geography's levels, coarse to fine.
+    area_path: the levels down to the area.
+    sample: "survey", or "direct" for published estimates.
+#}
 create table audit.places as
 with census as (
     select

@@ -1,12 +1,17 @@
 -- Purpose: each top-level place's share of the survey's weights, and of the census.
 -- Grain: one row per top-level place with a sample in census areas.
+{# Variables
+    area_path: the levels down to the area.
+    region: the top level.
+    appends_survey: whether sampled units are added to a census that leaves them out.
+    has_size: whether the survey gives each unit's persons.
+    cluster: the survey's columns that name a cluster.
+#}
 {% from "audit/statistics.sql" import normal_score %}
-{% set top = levels[0] | identifier %}
-{% set cluster = area_path + ("_psu",) if has_psu else levels %}
 create table audit.regional_weights as
 with clusters as (
     select
-        s.{{ top }} as place,
+        s.{{ region | identifier }} as place,
         s._strata as stratum,
         fsum(s._weight * coalesce(s._size, 1)) as w
     from harmonised.survey as s
@@ -39,11 +44,11 @@ survey as (
 
 census as (
     select
-        {{ top }} as place,
-        fsum({{ "coalesce(_n_persons, _n_units)" if has_size else "_n_units" }}) as total
+        {{ region | identifier }} as place,
+        fsum(if({{ has_size | literal }}, coalesce(_n_persons, _n_units), _n_units)) as total
     from audit.places
-    where {{ "true" if appends_survey else "_source = 'census'" }}
-    group by {{ top }}
+    where _source = 'census' or {{ appends_survey | literal }}
+    group by {{ region | identifier }}
 ),
 
 -- Shares, so that weights on another scale are reported once, for the nation.

@@ -1,5 +1,9 @@
 -- Purpose: how much of each source is set aside, why, and where most.
 -- Grain: one row per source.
+{# Variables
+    area_path: the levels down to the area.
+    sample: "survey", or "direct" for published estimates.
+#}
 create table audit.set_aside as
 with sources (source, n_rows) as (
     values

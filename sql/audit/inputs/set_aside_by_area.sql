@@ -1,18 +1,30 @@
 -- Purpose: each area's units that are set aside, but for those that `unmatched` drops.
 -- Grain: one row per source and area, the worst first. Units with no area share one row.
+{# Variables
+    area_path: the levels down to the area.
+    sample: "survey", or "direct" for published estimates.
+#}
+{% from "macros.sql" import all_known %}
 create table audit.set_aside_by_area as
 with excluded as (
-    {% for source in (sample, "census") %}
-        select
-            e.source as _source,
-            {{ area_path | identifiers("s") }},
-            {{ "coalesce(s._count, 1)" if source == "census" else "1" }} as _units,
-            0 as _total
-        from audit.excluded_rows as e
-        inner join harmonised.{{ source }} as s on e.row = s._row
-        where e.source = {{ source | literal }} and not e.is_dropped
-        union all
-    {% endfor %}
+    select
+        e.source as _source,
+        {{ area_path | identifiers("s") }},
+        1 as _units,
+        0 as _total
+    from audit.excluded_rows as e
+    inner join harmonised.{{ sample }} as s on e.row = s._row
+    where e.source = {{ sample | literal }} and not e.is_dropped
+    union all
+    select
+        e.source as _source,
+        {{ area_path | identifiers("c") }},
+        coalesce(c._count, 1) as _units,
+        0 as _total
+    from audit.excluded_rows as e
+    inner join harmonised.census as c on e.row = c._row
+    where e.source = 'census' and not e.is_dropped
+    union all
     select
         _source,
         {{ area_path | identifiers }},
@@ -24,11 +36,7 @@ with excluded as (
 labelled as (
     select
         _source as source,
-        if(
-            list_count([{{ area_path | identifiers }}]) = {{ area_path | length }},
-            [{{ area_path | identifiers }}],
-            null
-        ) as codes,
+        if({{ all_known(area_path) }}, [{{ area_path | identifiers }}], null) as codes,
         _units,
         _total
     from excluded

@@ -1,20 +1,35 @@
 -- Purpose: weighted moments of the survey's covariates in census areas, with their sampling error.
 -- Grain: one row per covariate, category and place: the nation, or a top-level one with 10 units.
-{% set top = levels[0] | identifier %}
-{% set cluster = area_path + ("_strata", "_psu") if has_psu else levels %}
+{# Variables
+    area_path: the levels down to the area.
+    region: the top level.
+    numeric: the numeric covariates to compare.
+    categorical: the categorical covariates to compare.
+    cluster: the survey's columns that name a cluster.
+#}
 create table audit.survey_profile as
 with observed as (
     select
         s._weight as w,
         hash({{ cluster | identifiers("s") }}) as cluster,
-        if(count(*) over (partition by s.{{ top }}) >= 10, s.{{ top }}, null) as region,
+        if(
+            count(*) over (partition by s.{{ region | identifier }}) >= 10,
+            s.{{ region | identifier }},
+            null
+        ) as region,
         unnest([
-            {% for name in numeric + categorical %}
-                {% set column = "s." ~ name | identifier %}
+            {% for name in numeric %}
                 {
                     'covariate': {{ name | literal }},
-                    'category': {{ column if name in categorical else "null" }}::varchar,
-                    'x': {{ column if name in numeric else "if(%s is null, null, 1)" % column }}
+                    'category': null::varchar,
+                    'x': s.{{ name | identifier }}
+                },
+            {% endfor %}
+            {% for name in categorical %}
+                {
+                    'covariate': {{ name | literal }},
+                    'category': s.{{ name | identifier }},
+                    'x': if(s.{{ name | identifier }} is null, null, 1)
                 },
             {% endfor %}
         ], recursive := true)

@@ -1,5 +1,8 @@
 -- Purpose: census rows that hold as many persons as all the others of the nation or their region.
 -- Grain: one row.
+{# Variables
+    levels: the geography's levels, coarse to fine.
+#}
 {% from "audit/labels.sql" import place_label %}
 create table audit.total_rows as
 with places as (

@@ -1,5 +1,11 @@
 -- Purpose: whether the modelled survey units in census areas are found in the census by their id.
 -- Grain: one row.
+{# Variables
+    area_path: the levels down to the area.
+    includes_survey: whether the census holds the sampled units.
+    linked: the levels at which a sampled place should be in the census.
+    is_required: whether a model needs linked units.
+#}
 create table audit.unit_links as
 with sampled as (
     select

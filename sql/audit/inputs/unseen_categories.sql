@@ -1,39 +1,60 @@
 -- Purpose: the census's categories that a model does not meet among its survey rows.
 -- Grain: one row per categorical column and column that splits a model.
-{% set splits = categories | map("last") | sum(start=()) | list %}
-{% set columns = splits + categories | map("first") | list %}
+{# Variables
+    categories: pairs of a categorical column and the columns that split its model, if any.
+    columns: every column in those pairs, once.
+#}
 create table audit.unseen_categories as
-with modelled as materialized (
-    select {{ columns | unique | identifiers("s") }}
+with units as not materialized (
+    select
+        {{ columns | identifiers }},
+        if(isfinite(_count), _count, null) as _units,
+        false as _is_sampled
+    from harmonised.census
+    union all
+    select
+        {{ columns | identifiers("s") }},
+        null as _units,
+        true as _is_sampled
     from harmonised.survey as s
     anti join audit.excluded_rows as e on e.source = 'survey' and s._row = e.row
+),
+
+-- Each column's categories, within each part of its split. With no split, the lists are empty.
+cells as (
+    {% for name, split in categories %}
+        select
+            {{ loop.index }} as position,
+            {{ name | literal }} as covariate,
+            [{{ split | literals }}]::varchar[] as split,
+            [{{ split | identifiers("u") }}]::varchar[] as part,
+            u.{{ name | identifier }} as category,
+            fsum(u._units) as n_units,
+            bool_or(u._is_sampled) as is_sampled
+        from units as u
+        group by {{ (split + (name,)) | identifiers("u") }}
+        {{ "union all" if not loop.last }}
+    {% endfor %}
+),
+
+judged as (
+    select
+        *,
+        -- A part with no sample at all is reported once, as a category of the split's column.
+        len(split) = 0 or bool_or(is_sampled) over (partition by position, part) as is_fitted,
+        is_fitted and category is not null and n_units > 0 and not is_sampled as is_unseen,
+        format('{} ({:,} units)', category, round(n_units)::bigint)
+        || coalesce(' where ' || split[-1] || ' is ' || concat(array_to_string(part, '/')), '')
+            as label
+    from cells
 )
 
-{% for name, split in categories %}
-    {% set columns = split + (name,) %}
-    select
-        {{ name | literal }} as covariate,
-        {{ (split[-1] if split else none) | literal }}::varchar as split_column,
-        count(*) as n_unseen,
-        list_sort(list(
-            format('{} ({:,} units)', c.{{ name | identifier }}, round(c._units)::bigint)
-            {% if split %}
-                || {{ (" where " ~ split[-1] ~ " is ") | literal }}
-                || concat_ws('/', {{ split | identifiers("c") }})
-            {% endif %}
-        )) as unseen,
-        (select min(distinct m.{{ name | identifier }}, 10) from modelled as m) as first_seen
-    from (
-        select
-            {{ columns | identifiers }},
-            fsum(_count) filter (where isfinite(_count)) as _units
-        from harmonised.census
-        group by {{ columns | identifiers }}
-    ) as c
-    anti join modelled as s on {{ columns | same("c", "s") }}
-    {% if split %}
-        semi join modelled as t on {{ split | same("c", "t") }}
-    {% endif %}
-    where c.{{ name | identifier }} is not null and c._units > 0
-    {{ "union all" if not loop.last }}
-{% endfor %}
+select
+    covariate,
+    split[-1] as split_column,
+    count(*) filter (where is_unseen) as n_unseen,
+    list(label order by label) filter (where is_unseen) as unseen,
+    min(distinct category, 10) filter (where is_sampled) as first_seen
+from judged
+group by position, covariate, split
+order by position

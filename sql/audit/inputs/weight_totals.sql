@@ -1,12 +1,17 @@
 -- Purpose: the population that the survey's weights add up to in census areas, and the census's.
 -- Grain: one row.
+{# Variables
+    area_path: the levels down to the area.
+    appends_survey: whether sampled units are added to a census that leaves them out.
+    has_size: whether the survey gives each unit's persons.
+#}
 create table audit.weight_totals as
 with survey as (
     select
         fsum(s._weight) as units,
         fsum(s._weight * coalesce(s._size, 1)) as persons,
-        {{ "count(*)" if appends_survey else "0" }} as added_units,
-        {{ "fsum(coalesce(s._size, 1))" if appends_survey else "0" }} as added_persons
+        if({{ appends_survey | literal }}, count(*), 0) as added_units,
+        if({{ appends_survey | literal }}, fsum(coalesce(s._size, 1)), 0) as added_persons
     from harmonised.survey as s
     semi join harmonised.places as p on {{ area_path | same("s", "p") }}
 ),
@@ -31,10 +36,9 @@ totals as (
 
 select
     *,
-    {% if has_size %}
-        abs(survey_persons / census_persons - 1) as gap
-    {% else %}
+    case
+        when {{ has_size | literal }} then abs(survey_persons / census_persons - 1)
         -- Without a size, a weight may count either units or persons.
-        least(abs(survey_units / census_units - 1), abs(survey_units / census_persons - 1)) as gap
-    {% endif %}
+        else least(abs(survey_units / census_units - 1), abs(survey_units / census_persons - 1))
+    end as gap
 from totals

@@ -1,35 +1,45 @@
 -- Purpose: how far the census's values of a term reach beyond those that the model was fitted to.
 -- Grain: one row per model and numeric term.
+{# Variables
+    terms: the covariates in unit-level fits: each has a `name` and `is_context`.
+    models: the unit-level models.
+    has_areas: whether area-level models wrote model.extrapolation.
+#}
 create table audit.extrapolation as
-with
-{% for term in terms %}
-    {% set column = term.name | identifier %}
-    sample_{{ loop.index }} as (
-        select
-            min({{ column }}) as smallest,
-            max({{ column }}) as largest
-        from design.survey
-        where _position is not null
-    ),
-
-    census_{{ loop.index }} as (
-        select
-            min({{ column if term.is_context else "smallest" }}) as smallest,
-            max({{ column if term.is_context else "largest" }}) as largest
-        from {{ "design.place_context" if term.is_context else "audit.census_profile" }}
-        where {{ "true" if term.is_context else "covariate = " ~ term.name | literal }}
-    ),
-{% endfor %}
-
-reaches as (
+with reaches as (
     {% for term in terms %}
-        select
-            unnest([{{ models | map("literal") | join(", ") }}]) as model,
-            {{ term.name | literal }} as term,
-            greatest(c.largest - s.largest, s.smallest - c.smallest, 0)
-            / nullif(s.largest - s.smallest, 0) as overreach
-        from sample_{{ loop.index }} as s
-        cross join census_{{ loop.index }} as c
+        (
+            with in_sample as (
+                select
+                    min({{ term.name | identifier }}) as smallest,
+                    max({{ term.name | identifier }}) as largest
+                from design.survey
+                where _position is not null
+            ),
+
+            in_census as (
+                {% if term.is_context %}
+                    select
+                        min({{ term.name | identifier }}) as smallest,
+                        max({{ term.name | identifier }}) as largest
+                    from design.place_context
+                {% else %}
+                    select
+                        min(smallest) as smallest,
+                        max(largest) as largest
+                    from audit.census_profile
+                    where covariate = {{ term.name | literal }}
+                {% endif %}
+            )
+
+            select
+                unnest([{{ models | literals }}]) as model,
+                {{ term.name | literal }} as term,
+                greatest(c.largest - s.largest, s.smallest - c.smallest, 0)
+                / nullif(s.largest - s.smallest, 0) as overreach
+            from in_sample as s
+            cross join in_census as c
+        )
         {{ "union all" if has_areas or not loop.last }}
     {% endfor %}
     {% if has_areas %}

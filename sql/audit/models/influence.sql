@@ -1,5 +1,9 @@
 -- Purpose: what moves a fit most, and what its residuals vary with.
 -- Grain: one row per model and fit. An area-level one has no units.
+{# Variables
+    tags: for each table of the schema `model` that exists, the columns that tell fits apart.
+    places: for each table of places' effects that exists, the columns that name a place.
+#}
 {% from "audit/labels.sql" import fit_label, place_label %}
 create table audit.influence as
 with units as (
@@ -10,9 +14,11 @@ with units as (
         from model.residuals as r
     {% else %}
         select
-            {% for name in ("survey_row", "weight", "fitted", "standardised", "cooks_distance") %}
-                null::double as {{ name }},
-            {% endfor %}
+            null::double as survey_row,
+            null::double as weight,
+            null::double as fitted,
+            null::double as standardised,
+            null::double as cooks_distance,
             null::varchar as model,
             null::varchar as fit
         where false
@@ -34,17 +40,16 @@ of_units as (
 ),
 
 of_places as (
-    {% for table in ("effects", "shrinkage") if table in tags %}
-        {% set place = place_label(levels if table == "effects" else area_path, "e") %}
-        {{ "union all" if not loop.first }}
+    {% for table, place in places.items() %}
         select
             e.model,
             {{ fit_label(tags[table]) }} as fit,
             max(e.cooks_distance) as max_place_cooks,
-            arg_max({{ place }}, e.cooks_distance, 3) as influential_places
+            arg_max({{ place_label(place, "e") }}, e.cooks_distance, 3) as influential_places
         from model.{{ table }} as e
         where isfinite(e.cooks_distance)
         group by all
+        {{ "union all" if not loop.last }}
     {% endfor %}
 )
 
@@ -53,10 +58,12 @@ select
     coalesce(u.fit, p.fit) as fit,
     u.max_unit_cooks,
     u.influential_rows,
-    {% for name in ("heteroskedasticity", "weight_correlation") %}
-        u.{{ name }},
-        abs(u.{{ name }}) * (abs(u.{{ name }}) * sqrt(u.n) > 3)::integer as sure_{{ name }},
-    {% endfor %}
+    u.heteroskedasticity,
+    abs(u.heteroskedasticity) * (abs(u.heteroskedasticity) * sqrt(u.n) > 3)::integer
+        as sure_heteroskedasticity,
+    u.weight_correlation,
+    abs(u.weight_correlation) * (abs(u.weight_correlation) * sqrt(u.n) > 3)::integer
+        as sure_weight_correlation,
     p.max_place_cooks,
     p.influential_places
 from of_units as u

@@ -1,5 +1,8 @@
 -- Purpose: each fit's diagnostics, side by side. Those that a method lacks are null.
 -- Grain: one row per model and fit.
+{# Variables
+    tags: for each table of the schema `model` that exists, the columns that tell fits apart.
+#}
 {% from "audit/labels.sql" import fit_label %}
 create table audit.model_diagnostics as
 with parameters as (

@@ -1,7 +1,11 @@
 -- Purpose: how far standardised residuals and effects are from normal.
 -- Grain: one row per model, fit and level of effects; residuals have a null level.
+{# Variables
+    tags: for each table of the schema `model` that exists, the columns that tell fits apart.
+#}
 {% from "audit/labels.sql" import fit_label %}
 create table audit.normality as
+-- The first part has no rows. Each later one is there if some method wrote its table.
 with standardised as (
     select
         null::varchar as model,
@@ -9,16 +13,34 @@ with standardised as (
         null::varchar as level,
         null::double as value
     where false
-    {% for table in ("residuals", "effects", "shrinkage") if table in tags %}
+    {% if "residuals" in tags %}
         union all
         select
             model,
-            {{ fit_label(tags[table]) }} as fit,
-            {{ "level" if table == "effects" else "null" }}::varchar as level,
-            {{ "residual" if table == "shrinkage" else "standardised" }}::double as value
-        from model.{{ table }}
-        {{ "where is_used" if table == "shrinkage" }}
-    {% endfor %}
+            {{ fit_label(tags.residuals) }} as fit,
+            null as level,
+            standardised::double as value
+        from model.residuals
+    {% endif %}
+    {% if "effects" in tags %}
+        union all
+        select
+            model,
+            {{ fit_label(tags.effects) }} as fit,
+            level::varchar as level,
+            standardised::double as value
+        from model.effects
+    {% endif %}
+    {% if "shrinkage" in tags %}
+        union all
+        select
+            model,
+            {{ fit_label(tags.shrinkage) }} as fit,
+            null as level,
+            residual::double as value
+        from model.shrinkage
+        where is_used
+    {% endif %}
 ),
 
 moments as (

@@ -1,5 +1,11 @@
 -- Purpose: how far each place's additive estimates are from the total of the next level's.
 -- Grain: one row per model, indicator, line and reported level.
+{# Variables
+    by: the columns by which estimates are broken down.
+    keys: the levels and then the by-columns, which together name a domain.
+    additive: the indicators that add up.
+    steps: coarse to fine, each parent level, the levels down to it, and its child level.
+#}
 {% from "audit/labels.sql" import place_label, series_label %}
 {% set series = ("model", "indicator", "line") %}
 create table audit.adding_up as
@@ -13,7 +19,7 @@ with additive as materialized (
     where
         e.model != 'direct'
         and e.estimate is not null
-        and e.indicator in [{{ additive | map("literal") | join(", ") }}]
+        and e.indicator in [{{ additive | literals }}]
 ),
 
 totals as (

@@ -1,5 +1,11 @@
 -- Purpose: each sampled area's model estimate against its direct one, in standard errors.
 -- Grain: one row per model, indicator, line and area. A direct n_poor is mostly noise in the total.
+{# Variables
+    area: the level that is the area.
+    by: the columns by which estimates are broken down.
+    periods: the columns that hold the periods of area-level models.
+#}
+{% from "macros.sql" import all_known, all_null %}
 {% from "audit/statistics.sql" import normal_score %}
 create view audit.compared_areas as
 with areas as (
@@ -23,9 +29,8 @@ with areas as (
         level = {{ area | literal }}
         and indicator != 'n_poor'
         -- Whole areas, but period by period, as a model over time has no estimate of all together.
-        {% for name in by %}
-            and {{ name | identifier }} is {{ "not null" if name in periods else "null" }}
-        {% endfor %}
+        and {{ all_known(by | select("in", periods)) }}
+        and {{ all_null(by | reject("in", periods)) }}
 ),
 
 pooled as (

@@ -1,5 +1,12 @@
 -- Purpose: the estimates beside the domains that should have one, and the range of each.
 -- Grain: one row per model, domain, indicator and line that is wanted or found.
+{# Variables
+    area: the level that is the area.
+    by: the columns by which estimates are broken down.
+    keys: the levels and then the by-columns, which together name a domain.
+    ranges: for each indicator, its least and greatest possible values; none is no bound.
+#}
+{% from "macros.sql" import all_null %}
 {% from "audit/labels.sql" import place_label %}
 {% set series = ("model", "indicator", "line") %}
 create view audit.domains as
@@ -11,28 +18,15 @@ with ranges (indicator, least, most) as (
     (null::varchar, null::double, null::double)
 ),
 
-series as (
-    select distinct
-        model,
-        indicator,
-        line
-    from results.modelled
-    where model != 'direct'
-),
-
 wanted as (
-    select
-        s.*,
-        d.*
-    from series as s
-    cross join design.domains as d
+    {% include "results/wanted.sql" %}
 ),
 
 compared as (
     select
         {% for name in series + ("level",) + keys %}
-            {% set column = name | identifier %}
-            coalesce(e.{{ column }}, w.{{ column }}) as {{ column }},
+            coalesce(e.{{ name | identifier }}, w.{{ name | identifier }})
+                as {{ name | identifier }},
         {% endfor %}
         e.estimate,
         e.mse,
@@ -49,8 +43,7 @@ compared as (
 select
     c.*,
     {{ place_label(keys, "c") }} as _label,
-    c.level = {{ area | literal }}
-    {% for name in by %} and c.{{ name | identifier }} is null{% endfor %} as _is_area,
+    c.level = {{ area | literal }} and {{ all_null(by, "c") }} as _is_area,
     -- An area-level model has no rows at some levels and cuts.
     bool_or(c.quality_reason != 'not estimated') over (
         partition by

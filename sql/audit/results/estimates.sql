@@ -1,5 +1,8 @@
 -- Purpose: the faults of each series of estimates: places lacking, and impossible values.
 -- Grain: one row per model, indicator and line.
+{# Variables
+    posterior: the models whose intervals come from a posterior distribution.
+#}
 {% from "audit/labels.sql" import series_label %}
 create table audit.estimates as
 with judged as (
@@ -17,7 +20,7 @@ with judged as (
         or greatest(estimate, upper) > _most + _slack as _is_out_of_range,
         -- A posterior mean may lie outside the shortest interval, as when 95% of draws are 0.
         lower > upper + _slack or (
-            model not in [{{ posterior | map("literal") | join(", ") }}]
+            model not in [{{ posterior | literals }}]
             and (estimate < lower - _slack or estimate > upper + _slack)
         ) as _is_disordered
     from audit.domains
@@ -28,10 +31,16 @@ select
     j.indicator,
     j.line,
     {{ series_label("j") }} as series,
-    {% for fault in ("absent", "stray", "empty", "out_of_range", "disordered") %}
-        count(*) filter (where j._is_{{ fault }}) as n_{{ fault }},
-        min(j._label, 10) filter (where j._is_{{ fault }}) as {{ fault }},
-    {% endfor %}
+    count(*) filter (where j._is_absent) as n_absent,
+    min(j._label, 10) filter (where j._is_absent) as absent,
+    count(*) filter (where j._is_stray) as n_stray,
+    min(j._label, 10) filter (where j._is_stray) as stray,
+    count(*) filter (where j._is_empty) as n_empty,
+    min(j._label, 10) filter (where j._is_empty) as empty,
+    count(*) filter (where j._is_out_of_range) as n_out_of_range,
+    min(j._label, 10) filter (where j._is_out_of_range) as out_of_range,
+    count(*) filter (where j._is_disordered) as n_disordered,
+    min(j._label, 10) filter (where j._is_disordered) as disordered,
     count(*) filter (where j.estimate is not null and j.mse is null) as n_without_mse,
     count(*) filter (
         where j.indicator = 'fgt0' and j._label = 'the nation'

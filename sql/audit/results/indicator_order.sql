@@ -1,12 +1,14 @@
 -- Purpose: places where a quantile is above the next, or an FGT index above the one before.
 -- Grain: one row per model, line and pair of indicators.
+{# Variables
+    keys: the levels and then the by-columns, which together name a domain.
+    pairs: pairs of indicators, of which the first cannot exceed the second.
+#}
+{% from "macros.sql" import rows %}
 {% from "audit/labels.sql" import place_label, series_label %}
 create table audit.indicator_order as
 with pairs (smaller, larger) as (
-    values
-    {% for smaller, larger in pairs %}
-        ({{ smaller | literal }}, {{ larger | literal }}){{ "," if not loop.last }}
-    {% endfor %}
+    values {{ rows(pairs, [0, 1]) }}
 ),
 
 compared as (

@@ -1,5 +1,9 @@
 -- Purpose: each model estimate beside the direct one, down to the area.
 -- Grain: one row per model, sampled domain, indicator and line.
+{# Variables
+    keys: the levels and then the by-columns, which together name a domain.
+    has_survey: whether direct estimates come from a survey, whose PSUs can be counted.
+#}
 {% set domain = ("level", "indicator", "line") + keys %}
 create view audit.pairs as
 select

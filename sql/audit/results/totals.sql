@@ -1,5 +1,13 @@
 -- Purpose: model estimates against direct ones, above the area, where the survey is representative.
 -- Grain: one row per model, indicator, line and place with 10 PSUs, all in census areas.
+{# Variables
+    area_path: the levels down to the area.
+    area: the level that is the area.
+    by: the columns by which estimates are broken down.
+    keys: the levels and then the by-columns, which together name a domain.
+    keeps_unmatched: whether sampled areas that the census lacks stay in the direct estimates.
+#}
+{% from "macros.sql" import all_null %}
 {% from "audit/labels.sql" import place_label, series_label %}
 create table audit.totals as
 select
@@ -14,21 +22,18 @@ select
     p.estimate between p._direct_lower and p._direct_upper as is_inside
 from audit.pairs as p
 where
-    p.level in [{{ (("national",) + area_path[:-1]) | map("literal") | join(", ") }}]
+    p.level in [{{ (("national",) + area_path[:-1]) | literals }}]
     and p._direct_mse > 0
     and p._n_psu >= 10
-    {% for name in by %}
-        and p.{{ name | identifier }} is null
-    {% endfor %}
-    {% if keeps_unmatched %}
-        and not exists (
-            select 1 from audit.linkage as l
-            where
-                l.status = 'survey_only'
-                and l.level = {{ area | literal }}
-                {% for name in area_path[:-1] | map("identifier") %}
-                    and coalesce(p.{{ name }} = l.{{ name }}, true)
-                {% endfor %}
-        )
-    {% endif %}
+    and {{ all_null(by, "p") }}
+    and not exists (
+        select 1 from audit.linkage as l
+        where
+            {{ keeps_unmatched | literal }}
+            and l.status = 'survey_only'
+            and l.level = {{ area | literal }}
+            {% for name in area_path[:-1] %}
+                and coalesce(p.{{ name | identifier }} = l.{{ name | identifier }}, true)
+            {% endfor %}
+    )
 order by p.model asc, abs(p.estimate - p._direct) / sqrt(p._direct_mse) desc
