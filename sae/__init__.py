@@ -11,14 +11,14 @@ __version__ = "0.1.0"
 _HOMES: dict[str, str] = {
     "run": "sae.pipeline.runner",
     "open_run": "sae.pipeline.runs.opening",
-    "census_eb": "sae.estimation.unit.api",
-    "eb": "sae.estimation.unit.api",
-    "ell": "sae.estimation.unit.api",
-    "hb": "sae.estimation.unit.api",
-    "eblup": "sae.estimation.unit.eblup",
-    "direct": "sae.estimation.direct.api",
-    "fay_herriot": "sae.estimation.area.api",
-    "benchmark": "sae.estimation.benchmarking.api",
+    "census_eb": "sae.api.unit_level",
+    "eb": "sae.api.unit_level",
+    "ell": "sae.api.unit_level",
+    "hb": "sae.api.unit_level",
+    "eblup": "sae.api.unit_level",
+    "direct": "sae.api.direct",
+    "fay_herriot": "sae.api.area_level",
+    "benchmark": "sae.api.benchmarking",
 }
 
 __all__ = [

@@ -8,7 +8,7 @@ import shapely
 from scipy.cluster.vq import kmeans2
 from scipy.special import expit
 
-from sae.estimation.arrays import Floats
+from sae.estimation.data.arrays import Floats
 
 _SYLLABLES = (
     ("Al", "Bel", "Cor", "Dor", "El", "Fen", "Gar", "Is", "Lum", "Mir", "Nor", "Os", "Pel", "Sar"),

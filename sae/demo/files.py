@@ -11,7 +11,7 @@ import shapely
 
 from sae.demo.country import EDUCATION, households, municipalities, roster, two_stage_sample
 from sae.errors import OutputError
-from sae.estimation.streams import stream
+from sae.estimation.execution import stream
 from sae.resources import shipped
 
 PIPELINE_FILE = "pipeline.toml"

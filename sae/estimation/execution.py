@@ -1,15 +1,26 @@
-"""Where an estimator's tasks run, and whom it tells of its progress."""
+"""Where a method's tasks run, and what keeps their results the same wherever that is."""
 
+import hashlib
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
+from functools import cache
 from typing import TypeVar
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 Progress = Callable[[str, int, int], None]  # what is being done, steps done, steps in all
+
+_lock = threading.Lock()
+_limit = ExitStack()
+_users = 0
 
 
 def available_cores() -> int:
@@ -54,3 +65,36 @@ class Execution:
         household records.
         """
         return self.map(label, task, items)
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    """The limit is the whole process's, so it lasts until the last thread has left."""
+    global _users
+    with _lock:
+        if _users == 0:
+            _limit.enter_context(_controller().limit(limits=1, user_api="blas"))
+        _users += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _users -= 1
+            if _users == 0:
+                _limit.close()
+
+
+def stream(seed: int, *keys: str | int) -> np.random.Generator:
+    """Return the generator that belongs to a seed and keys such as model, replicate and place.
+
+    >>> stream(1, "main", 7).random() == stream(1, "main", 7).random()
+    True
+    """
+    text = "\x1f".join(map(str, (seed, *keys)))
+    digest = hashlib.blake2b(text.encode(), digest_size=16).digest()
+    return np.random.Generator(np.random.SFC64(int.from_bytes(digest, "little")))

@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict, Field
 
 from sae.errors import ModelError, SettingsError, listed, suggestion
-from sae.estimation.arrays import Floats, Ints
-from sae.estimation.streams import stream
+from sae.estimation.data.arrays import Floats, Ints
+from sae.estimation.execution import stream
 
 Item = TypeVar("Item")
 PValues = Callable[[list[int]], Floats]  # design columns, intercept first, to their p-values

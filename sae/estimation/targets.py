@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from itertools import combinations
 
-from sae.estimation.indicators import Indicator
+from sae.estimation.indicators.definitions import Indicator
 
 NATIONAL = "national"
 

@@ -7,8 +7,8 @@ from typing import Literal
 import pandas as pd
 
 from sae.errors import SettingsError, suggestion
-from sae.estimation.codes import code_order
-from sae.estimation.terms import Term, expand
+from sae.estimation.data.codes import code_order
+from sae.estimation.data.terms import Term, expand
 from sae.pipeline.job import Job
 from sae.pipeline.warehouse.templates import identifier, identifiers
 

@@ -10,8 +10,8 @@ import pandas as pd
 import pyarrow as pa
 
 from sae.cluster import ClusterExecution
-from sae.estimation.codes import code_order
-from sae.estimation.inputs import OBSERVED, PLACE, SURVEY_ROW, Batch, Census, CensusPart
+from sae.estimation.data.codes import code_order
+from sae.estimation.data.inputs import OBSERVED, PLACE, SURVEY_ROW, Batch, Census, CensusPart
 from sae.pipeline.job import Job
 from sae.pipeline.warehouse.templates import identifier, identifiers, literal
 

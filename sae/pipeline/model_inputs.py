@@ -4,10 +4,15 @@ import importlib
 import sys
 
 from sae.errors import SettingsError
-from sae.estimation.frames import rank_rows
-from sae.estimation.indicators import Line, UserFunction, build_indicators, parse_indicator
-from sae.estimation.inputs import Survey
-from sae.estimation.lines import resolve_lines
+from sae.estimation.data.grouping import rank_rows
+from sae.estimation.data.inputs import Survey
+from sae.estimation.indicators.definitions import (
+    Line,
+    UserFunction,
+    build_indicators,
+    parse_indicator,
+)
+from sae.estimation.indicators.measures import resolve_lines
 from sae.estimation.targets import Targets
 from sae.pipeline.job import Job
 

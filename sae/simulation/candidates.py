@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import pandas as pd
 
 from sae.errors import SettingsError, suggestion
-from sae.estimation.terms import Term
+from sae.estimation.data.terms import Term
 from sae.simulation.frame import CensusMean, Frame
 from sae.simulation.study import Scenario
 

@@ -13,11 +13,12 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from sae.errors import InputError
-from sae.estimation.arrays import Floats, Ints
-from sae.estimation.frames import census_from_frame, combine_codes
-from sae.estimation.inputs import OBSERVED, PLACE, SURVEY_ROW, Batch, Census
+from sae.estimation.data.arrays import Floats, Ints
+from sae.estimation.data.frames import census_from_frame
+from sae.estimation.data.grouping import combine_codes
+from sae.estimation.data.inputs import OBSERVED, PLACE, SURVEY_ROW, Batch, Census
+from sae.estimation.data.terms import Term, term_values
 from sae.estimation.targets import Geography
-from sae.estimation.terms import Term, term_values
 
 WELFARE = "_welfare"
 _INDEX = "frame.json"

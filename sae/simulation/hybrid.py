@@ -6,14 +6,14 @@ from pathlib import Path
 import numpy as np
 
 from sae.errors import InputError, listed
-from sae.estimation.frames import survey_from_frame, validated
-from sae.estimation.inputs import SIZE, Survey
+from sae.estimation.data.frames import survey_from_frame, validated
+from sae.estimation.data.inputs import SIZE, Survey
+from sae.estimation.data.terms import INTERCEPT, Term
+from sae.estimation.execution import stream
+from sae.estimation.nested_error.method import fit_unit_model, select_unit_terms
+from sae.estimation.nested_error.options import UnitOptions
 from sae.estimation.results import Note
-from sae.estimation.streams import stream
 from sae.estimation.targets import Geography
-from sae.estimation.terms import INTERCEPT, Term
-from sae.estimation.unit.estimator import fit_unit_model, select_unit_terms
-from sae.estimation.unit.options import UnitOptions
 from sae.simulation.candidates import Candidates
 from sae.simulation.frame import WELFARE, CensusMean, Frame, place_keys
 from sae.simulation.reading import read_units

@@ -9,17 +9,21 @@ import numpy as np
 import pandas as pd
 
 from sae.errors import ModelError
-from sae.estimation.area.estimator import estimate_fay_herriot
-from sae.estimation.area.inputs import Areas, DirectEstimates, modelled
-from sae.estimation.arrays import Floats, Ints
 from sae.estimation.benchmarking.estimator import benchmark_estimates
+from sae.estimation.data.arrays import Floats, Ints
+from sae.estimation.data.inputs import Areas, DirectEstimates, Survey
+from sae.estimation.data.terms import Term
 from sae.estimation.direct.estimator import estimate_direct, sampling_correlation
 from sae.estimation.execution import Execution
-from sae.estimation.indicators import Indicator
-from sae.estimation.inputs import Survey
+from sae.estimation.indicators.definitions import Indicator, modelled
+from sae.estimation.methods.fay_herriot.estimator import estimate_fay_herriot
+from sae.estimation.nested_error.method import (
+    SelectedTerms,
+    fit_unit_model,
+    predict,
+    select_unit_terms,
+)
 from sae.estimation.results import Note, Result
-from sae.estimation.terms import Term
-from sae.estimation.unit.estimator import SelectedTerms, fit_unit_model, predict, select_unit_terms
 from sae.simulation.candidates import Candidates
 from sae.simulation.frame import place_keys
 from sae.simulation.sections import AreaModel, UnitModel

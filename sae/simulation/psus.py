@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from sae.estimation.arrays import Ints
-from sae.estimation.frames import combine_codes
+from sae.estimation.data.arrays import Ints
+from sae.estimation.data.grouping import combine_codes
 
 
 def build_psus(place: Ints, pieces: Ints | None, target: int) -> Ints:

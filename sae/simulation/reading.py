@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from sae.errors import InputError, SettingsError, listed, suggestion
-from sae.estimation.arrays import Ints
-from sae.estimation.frames import combine_codes
+from sae.estimation.data.arrays import Ints
+from sae.estimation.data.grouping import combine_codes
 from sae.estimation.results import Note
 from sae.readers.casts import FRACTIONS, Casts, code_of
 from sae.readers.expressions import columns_in

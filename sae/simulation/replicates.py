@@ -5,9 +5,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from sae.estimation.arrays import Floats, Ints
-from sae.estimation.streams import stream
-from sae.estimation.threads import single_threaded_blas
+from sae.estimation.data.arrays import Floats, Ints
+from sae.estimation.execution import single_threaded_blas, stream
 from sae.simulation.methods import Methods
 from sae.simulation.world import Blueprint, World
 

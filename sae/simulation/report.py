@@ -5,7 +5,7 @@ from collections.abc import Hashable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from sae.estimation.indicators import Indicator
+from sae.estimation.indicators.definitions import Indicator
 from sae.report.charts.figure import Figure, box_plot
 from sae.report.charts.labels import figure_text
 from sae.report.page import render

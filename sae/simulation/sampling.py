@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from sae.errors import SettingsError, listed
-from sae.estimation.arrays import Floats, Ints
-from sae.estimation.frames import combine_codes
+from sae.estimation.data.arrays import Floats, Ints
+from sae.estimation.data.grouping import combine_codes
 from sae.simulation.frame import Frame
 from sae.simulation.sections import SampleSettings
 

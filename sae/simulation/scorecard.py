@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from sae.estimation.indicators import Indicator
+from sae.estimation.indicators.definitions import Indicator
 from sae.estimation.results import Note
 from sae.simulation.methods import FAILED
 from sae.simulation.replicates import FIGURES, Outcome

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
-from sae.estimation.arrays import Bools, Floats, Ints
+from sae.estimation.data.arrays import Bools, Floats, Ints
 
 ALL = "all"
 SPLITS = {

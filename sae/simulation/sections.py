@@ -13,11 +13,15 @@ from pydantic import (
 )
 
 from sae.errors import suggestion
-from sae.estimation.area.options import FayHerriotOptions
 from sae.estimation.benchmarking.options import BenchmarkOptions
-from sae.estimation.indicators import DEFAULT_INDICATORS, Line, build_indicators
-from sae.estimation.lines import LineSpec
-from sae.estimation.unit.options import Method, UnitOptions
+from sae.estimation.indicators.definitions import (
+    DEFAULT_INDICATORS,
+    Line,
+    LineSpec,
+    build_indicators,
+)
+from sae.estimation.methods.fay_herriot.options import FayHerriotOptions
+from sae.estimation.nested_error.options import Method, UnitOptions
 from sae.readers.options import ReadOptions
 from sae.toml_files import Expression, FilePath, Name, Section
 

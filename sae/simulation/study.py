@@ -9,7 +9,7 @@ from typing import Annotated, Any, Self
 from pydantic import Field, model_validator
 
 from sae.errors import SettingsError, listed, suggestion
-from sae.estimation.direct.options import DirectOptions
+from sae.estimation.direct.design import DirectOptions
 from sae.estimation.selection import SelectionOptions
 from sae.estimation.targets import NATIONAL, Geography
 from sae.resources import shipped

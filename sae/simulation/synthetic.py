@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from sae.errors import SettingsError
-from sae.estimation.arrays import Floats
-from sae.estimation.streams import stream
+from sae.estimation.data.arrays import Floats
+from sae.estimation.execution import stream
 from sae.simulation.sections import PopulationSettings, SimulatedCovariate
 
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sae.estimation.arrays import Floats
-from sae.estimation.terms import Term, term_values
-from sae.estimation.transformations import Log, Transformation
+from sae.estimation.data.arrays import Floats
+from sae.estimation.data.terms import Term, term_values
+from sae.estimation.nested_error.model.transformations import Log, Transformation
 from sae.simulation.frame import CensusMean, Frame
 from sae.simulation.sections import ErrorShape, PopulationSettings
 

@@ -8,12 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
-from sae.estimation.arrays import Floats
-from sae.estimation.indicators import Indicator, build_indicators
-from sae.estimation.inputs import SIZE, Survey
-from sae.estimation.lines import resolve_lines
-from sae.estimation.measures import line_values, measure, unit_values
-from sae.estimation.streams import stream
+from sae.estimation.data.arrays import Floats
+from sae.estimation.data.inputs import SIZE, Survey
+from sae.estimation.execution import stream
+from sae.estimation.indicators.definitions import Indicator, build_indicators
+from sae.estimation.indicators.measures import line_values, measure, resolve_lines, unit_values
 from sae.estimation.targets import Targets
 from sae.simulation.frame import WELFARE, Frame
 from sae.simulation.sampling import Draw, Sampler

@@ -13,13 +13,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from sae.estimation.data.inputs import COUNT, PLACE, SIZE, Census, Survey
+from sae.estimation.data.terms import Term
 from sae.estimation.execution import Execution
-from sae.estimation.indicators import DEFAULT_INDICATORS, Line, build_indicators
-from sae.estimation.inputs import COUNT, PLACE, SIZE, Census, Survey
+from sae.estimation.indicators.definitions import DEFAULT_INDICATORS, Line, build_indicators
+from sae.estimation.nested_error.method import fit_unit_model, predict
+from sae.estimation.nested_error.options import UnitOptions
 from sae.estimation.targets import Geography, Targets
-from sae.estimation.terms import Term
-from sae.estimation.unit.estimator import fit_unit_model, predict
-from sae.estimation.unit.options import UnitOptions
 
 GEOGRAPHY = Geography(("state", "area", "psu"), "area")
 RANKED = ("gini", "qsr", "q10", "q25", "q50", "q75", "q90")

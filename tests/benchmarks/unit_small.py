@@ -10,14 +10,14 @@ import time
 import numpy as np
 import pandas as pd
 
+from sae.estimation.data.frames import census_from_frame, survey_from_frame
+from sae.estimation.data.inputs import Survey
+from sae.estimation.data.terms import Term
 from sae.estimation.execution import Execution
-from sae.estimation.frames import census_from_frame, survey_from_frame
-from sae.estimation.indicators import Line, build_indicators
-from sae.estimation.inputs import Survey
+from sae.estimation.indicators.definitions import Line, build_indicators
+from sae.estimation.nested_error.method import fit_unit_model, predict
+from sae.estimation.nested_error.options import UnitOptions
 from sae.estimation.targets import Geography, Targets
-from sae.estimation.terms import Term
-from sae.estimation.unit.estimator import fit_unit_model, predict
-from sae.estimation.unit.options import UnitOptions
 
 GEOGRAPHY = Geography(("area", "cluster"), "area")
 TARGETS = Targets(GEOGRAPHY, ("area",), build_indicators(["fgt0", "fgt1"], [Line("z", 12)]))

@@ -150,7 +150,7 @@ def _surface(checkout):
 
 
 def _options_of(method):
-    from sae.estimation.unit.options import _METHODS_OF, UnitOptions
+    from sae.estimation.nested_error.options import _METHODS_OF, UnitOptions
 
     return [key for key in UnitOptions.model_fields if method in _METHODS_OF.get(key, [method])]
 

@@ -7,7 +7,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import sae
-from sae.estimation.unit import api
+from sae.api import unit_level as api
 from tests.pipeline.tiny import LINE, country, write_pipeline
 
 BOOTSTRAP = {"replicates": 4, "simulations": 4}

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sae
-from sae.estimation.measures import weighted_quantile
+from sae.estimation.indicators.measures import weighted_quantile
 
 AUSTRIAN_LINE = 10885.33
 AUSTRIAN_CASES = {

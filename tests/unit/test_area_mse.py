@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from sae.estimation.area.fits import Regression
-from sae.estimation.area.independent import IndependentFit
+from sae.estimation.methods.fay_herriot.independent import IndependentFit, Regression
 from tests.unit import area_simulation as simulate
 
 

@@ -9,9 +9,9 @@ from scipy.special import expit
 
 import sae
 from sae.errors import InputError, ModelError
-from sae.estimation.area.scales import Logit
-from sae.estimation.indicators import parse_indicator
-from sae.estimation.measures import measure
+from sae.estimation.indicators.definitions import parse_indicator
+from sae.estimation.indicators.measures import measure
+from sae.estimation.methods.fay_herriot.scales import Logit
 from tests.pipeline.tiny import LINE, country
 
 SURVEY, CENSUS = country()

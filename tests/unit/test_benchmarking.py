@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 import sae
 from sae.errors import InputError, SaeWarning, SettingsError
-from sae.estimation.benchmarking.sharing import Groups, share_gap
+from sae.estimation.benchmarking.adjustment import Memberships, share_gap
 from tests.unit.area_simulation import country, fit, observe
 from tests.unit.test_direct import draw
 
@@ -91,7 +91,7 @@ def test_any_rate_is_reached_from_any_rates_without_leaving_the_range(
     rest, first, target, is_ratio
 ):
     rates, persons = np.array([(first, 5), *rest]).T
-    groups = Groups.of(np.zeros(len(rates), dtype=int), persons)
+    groups = Memberships.of(np.zeros(len(rates), dtype=int), persons)
     pull = rates if is_ratio else np.ones(len(rates))
     moved = share_gap(rates, target - groups.mean(rates), pull, groups, (0, 1))
     assert np.average(moved, weights=persons) == pytest.approx(target, abs=1e-12)

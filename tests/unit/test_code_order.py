@@ -6,9 +6,9 @@ import pandas as pd
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sae.estimation.codes import code_order, rank_codes
-from sae.estimation.terms import expand
-from sae.estimation.unit.domains import Places
+from sae.estimation.data.codes import code_order, rank_codes
+from sae.estimation.data.domains import Places
+from sae.estimation.data.terms import expand
 from sae.pipeline.warehouse.templates import in_order
 
 NUMBERS = st.builds(

@@ -11,9 +11,10 @@ from scipy.stats import norm
 
 import sae
 from sae.errors import InputError, ModelError, SaeWarning, SettingsError
-from sae.estimation.area import correlated, structures
-from sae.estimation.area.neighbours import adjoining, morans_i
-from sae.estimation.area.scales import SCALES
+from sae.estimation.methods.fay_herriot import correlated
+from sae.estimation.methods.fay_herriot import covariance as structures
+from sae.estimation.methods.fay_herriot.neighbours import adjoining, morans_i
+from sae.estimation.methods.fay_herriot.scales import SCALES
 from tests.unit.area_simulation import JOINTLY, country, fit, observe, ring, two_indicators
 
 LEVELS = {"levels": ["region", "area"], "population": "persons"}

@@ -6,9 +6,8 @@ import numpy as np
 import pandas as pd
 
 from sae.errors import SettingsError
-from sae.estimation.arrays import Floats, Ints
 from sae.estimation.benchmarking.options import BenchmarkOptions
-from sae.estimation.benchmarking.sharing import Groups, covariance_with_mean, share_gap
+from sae.estimation.data.arrays import Floats, Ints
 
 Cut = tuple[str, ...]  # the key columns that a row fills
 
@@ -70,7 +69,7 @@ def adjust(
     top, base, finest = rows.whole(options.level), rows.whole(area), max(rows.of, key=len)
     values = np.nan_to_num(rows.estimate)  # undefined only where nobody lives
 
-    def move(members: Ints, gap: Floats, groups: Groups) -> Floats:
+    def move(members: Ints, gap: Floats, groups: Memberships) -> Floats:
         pulls = {"ratio": abs(values), "additive": np.ones(len(values)), "mse_weighted": rows.mse}
         pull = np.where(np.isnan(rows.estimate), 0.0, pulls[options.method])[members]
         if np.isnan(pull).any():
@@ -80,7 +79,7 @@ def adjust(
 
     members = rows.of[base]
     place = rows.parents(members, top)
-    groups = Groups.of(place, rows.population[members])
+    groups = Memberships.of(place, rows.population[members])
     gap = np.nan_to_num(figure[place] - groups.mean(values[members]))
     known_mse = np.where(groups.shares > 0, rows.mse[members], 0.0)
     covariance = covariance_with_mean(known_mse, rows.mse[place], groups)
@@ -88,7 +87,9 @@ def adjust(
     if finest != base:
         cells = rows.of[finest]
         within = np.searchsorted(members, rows.parents(cells, base))
-        change = move(cells, of_areas.change[within], Groups.of(within, rows.population[cells]))
+        change = move(
+            cells, of_areas.change[within], Memberships.of(within, rows.population[cells])
+        )
         of_cells = _Moves(cells, place[within], change, covariance[within])
 
     estimate, mse = rows.estimate.copy(), rows.mse.copy()
@@ -113,7 +114,7 @@ def adjust(
 def _pieces(rows: Rows, moves: _Moves, cut: Cut) -> pd.DataFrame:
     """Return what each benchmarked place contributes to each row of a cut."""
     parent = rows.parents(moves.rows, cut)
-    share = Groups.of(parent, rows.population[moves.rows]).shares
+    share = Memberships.of(parent, rows.population[moves.rows]).shares
     parts = pd.DataFrame(
         {
             "row": parent,
@@ -138,3 +139,55 @@ def _added_by_others(rows: Rows, pieces: pd.DataFrame, gap: Floats, variance: Fl
     covariance = np.minimum(pieces["covariance"], np.sqrt(rows.mse[row] * rows.mse[place]))
     added = rate**2 * (rows.mse[place] + variance[place]) - 2 * rate * covariance
     return np.bincount(row, np.where(is_moved, added, 0.0), len(gap)).astype(np.float64)
+
+
+@dataclass(frozen=True)
+class Memberships:
+    """Members, each in one group with a share of its population."""
+
+    codes: Ints
+    shares: Floats
+
+    @classmethod
+    def of(cls, codes: Ints, population: Floats) -> "Memberships":
+        totals = np.bincount(codes, population)
+        return cls(codes, population / np.where(totals > 0, totals, 1.0)[codes])
+
+    def mean(self, values: Floats) -> Floats:
+        """Return, for each member, its group's population-weighted mean."""
+        return np.bincount(self.codes, self.shares * values).astype(np.float64)[self.codes]
+
+
+def share_gap(
+    values: Floats, gap: Floats, pull: Floats, groups: Memberships, bounds: tuple[float, float]
+) -> Floats:
+    """Move each group's mean by its gap, and its members in proportion to their `pull`.
+
+    A member stops at a bound and the others take the rest, evenly if none has any pull.
+
+    >>> halves = Memberships(np.array([0, 0]), np.array([0.5, 0.5]))
+    >>> rates = np.array([0.25, 0.75])
+    >>> share_gap(rates, np.full(2, 0.25), rates, halves, (0, 1)).tolist()
+    [0.5, 1.0]
+    """
+    while True:
+        is_free = np.where(gap > 0, values < bounds[1], values > bounds[0])
+        active = np.where(groups.mean(pull * is_free) > 0, pull, 1.0) * is_free
+        total = groups.mean(active)
+        wanted = values + gap * active / np.where(total > 0, total, 1.0)
+        values = np.clip(wanted, *bounds)
+        gap = groups.mean(wanted - values)
+        if not gap.any():  # every other round has pinned one more member to a bound
+            return values
+
+
+def covariance_with_mean(mse: Floats, mse_of_mean: Floats, groups: Memberships) -> Floats:
+    """Return the covariance of each member's error with that of its group's mean.
+
+    The members' errors are given the one correlation that explains the MSE of the mean.
+    """
+    error, own = np.sqrt(mse), groups.shares * mse
+    shared = error * groups.mean(error) - own
+    most = groups.mean(shared)
+    correlation = (mse_of_mean - groups.mean(own)) / np.where(most > 0, most, np.inf)
+    return own + np.clip(correlation, 0, 1) * shared

@@ -6,13 +6,12 @@ import numpy as np
 import pandas as pd
 
 from sae.errors import InputError, SettingsError, listed
-from sae.estimation.area.inputs import modelled, place_names
-from sae.estimation.arrays import Floats
 from sae.estimation.benchmarking.adjustment import Rows, adjust, find
 from sae.estimation.benchmarking.options import BenchmarkOptions
-from sae.estimation.indicators import Indicator
-from sae.estimation.results import Note, Result
-from sae.estimation.summaries import summarise
+from sae.estimation.data.arrays import Floats
+from sae.estimation.data.grouping import place_names
+from sae.estimation.indicators.definitions import Indicator, modelled
+from sae.estimation.results import Note, Result, summarise
 from sae.estimation.targets import Targets
 
 

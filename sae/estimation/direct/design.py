@@ -1,29 +1,41 @@
-"""Strata, PSUs and domains of a survey, and the variance of totals over them."""
+"""How design variances are computed."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 import pandas as pd
+from pydantic import BaseModel, ConfigDict, Field
 from scipy import sparse
 
 from sae.errors import InputError, listed
-from sae.estimation.arrays import Bools, Floats, Ints
-from sae.estimation.codes import rank_codes
-from sae.estimation.direct.options import SinglePsu
-from sae.estimation.frames import rank_rows
-from sae.estimation.inputs import Survey
+from sae.estimation.data.arrays import Bools, Floats, Ints
+from sae.estimation.data.codes import rank_codes
+from sae.estimation.data.grouping import rank_rows
+from sae.estimation.data.inputs import Survey
 from sae.estimation.targets import Geography
+
+SinglePsu = Literal["adjust", "average", "certainty", "fail"]
+
+
+class DirectOptions(BaseModel):
+    """The rule for strata with one PSU, and the replicates of the PSU bootstrap."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    single_psu: SinglePsu = "adjust"
+    replicates: int = Field(default=200, ge=0)
 
 
 @dataclass(frozen=True)
-class Domains:
+class SampledDomains:
     """The sampled domains of one grouping, in sorted order."""
 
     codes: Ints  # each unit's domain
     labels: pd.DataFrame
 
     @classmethod
-    def of(cls, units: pd.DataFrame, columns: tuple[str, ...]) -> "Domains":
+    def of(cls, units: pd.DataFrame, columns: tuple[str, ...]) -> "SampledDomains":
         codes = rank_rows(units, columns)
         first = np.unique(codes, return_index=True)[1]
         return cls(codes, units[list(columns)].iloc[first].reset_index(drop=True))
@@ -74,7 +86,7 @@ class Design:
             )
         return table.assign(rule=self.rule).astype({"rule": "str"})
 
-    def totals(self, domains: Domains, values: Floats) -> sparse.csr_array:
+    def totals(self, domains: SampledDomains, values: Floats) -> sparse.csr_array:
         """Return the (PSUs, domains) matrix of sums."""
         shape = (len(self.stratum), len(domains))
         return sparse.csr_array((values, (self.psu, domains.codes)), shape=shape)

@@ -6,16 +6,21 @@ import numpy as np
 import pandas as pd
 
 from sae.errors import listed
-from sae.estimation.arrays import Floats
-from sae.estimation.direct.design import Design, Domains
-from sae.estimation.direct.options import DirectOptions
-from sae.estimation.direct.usability import NO_ESTIMATE, USABLE, variance_status
-from sae.estimation.direct.variances import linearise, linearised, outcomes, resampled
-from sae.estimation.indicators import Indicator
-from sae.estimation.inputs import Survey
-from sae.estimation.results import Note, Result
-from sae.estimation.streams import stream
-from sae.estimation.summaries import summarise
+from sae.estimation.data.arrays import Floats
+from sae.estimation.data.inputs import Survey
+from sae.estimation.direct.design import Design, DirectOptions, SampledDomains
+from sae.estimation.direct.variances import (
+    NO_ESTIMATE,
+    USABLE,
+    linearise,
+    linearised,
+    outcomes,
+    resampled,
+    variance_status,
+)
+from sae.estimation.execution import stream
+from sae.estimation.indicators.definitions import Indicator
+from sae.estimation.results import Note, Result, summarise
 from sae.estimation.targets import Grouping, Targets
 
 
@@ -56,7 +61,7 @@ def _estimate(
     multipliers: np.ndarray,
     seed: int,
 ) -> Iterator[pd.DataFrame]:
-    domains = Domains.of(survey.units, grouping.columns)
+    domains = SampledDomains.of(survey.units, grouping.columns)
     persons = domains.total(survey.person_weight)
     shares = design.totals(domains, survey.person_weight / persons[domains.codes])
     n_sample, n_psu = np.bincount(domains.codes), (shares > 0).sum(axis=0)
@@ -103,7 +108,7 @@ def _design_notes(survey: Survey, targets: Targets) -> Iterator[Note]:
         yield Note("total_needs_weights", message, "info")
     if survey.psu is None:
         return
-    areas = Domains.of(survey.units, targets.geography.path(targets.geography.area))
+    areas = SampledDomains.of(survey.units, targets.geography.path(targets.geography.area))
     n_areas = np.bincount(np.unique(survey.psu * len(areas) + areas.codes) // len(areas))
     if np.median(n_areas[n_areas > 0]) > 2:
         yield Note(
@@ -142,7 +147,7 @@ def sampling_correlation(
 
     A domain's own would be singular wherever it has no more PSUs than there are indicators.
     """
-    design, domains = Design(survey, rule.single_psu), Domains.of(survey.units, columns)
+    design, domains = Design(survey, rule.single_psu), SampledDomains.of(survey.units, columns)
     n_psu = (design.totals(domains, survey.person_weight) > 0).sum(axis=0)
     scores = [linearise(survey, domains, outcomes(survey, i))[1] for i in indicators]
     totals = [design.totals(domains, score) for score in scores]

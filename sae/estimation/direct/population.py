@@ -7,14 +7,11 @@ import pandas as pd
 from scipy import sparse
 
 from sae.errors import InputError, SettingsError, listed
-from sae.estimation.arrays import Floats, Ints
-from sae.estimation.direct.design import Design, Domains
-from sae.estimation.direct.options import DirectOptions
-from sae.estimation.direct.usability import USABLE, variance_status
-from sae.estimation.direct.variances import linearise, outcomes
-from sae.estimation.inputs import Survey
-from sae.estimation.results import Result
-from sae.estimation.summaries import summarise
+from sae.estimation.data.arrays import Floats, Ints
+from sae.estimation.data.inputs import Survey
+from sae.estimation.direct.design import Design, DirectOptions, SampledDomains
+from sae.estimation.direct.variances import USABLE, linearise, outcomes, variance_status
+from sae.estimation.results import Result, summarise
 from sae.estimation.targets import Targets
 
 Method = Literal["horvitz_thompson", "synthetic", "composite"]
@@ -48,7 +45,7 @@ def estimate_with_population(
     tables = []
     for grouping in targets.groupings():
         domains, cell_domains = _shared_domains(survey, cells, grouping.columns)
-        population = Domains(cell_domains, domains.labels).total(persons)
+        population = SampledDomains(cell_domains, domains.labels).total(persons)
         sample = _Sample(survey, design, domains, population)
         for indicator in targets.indicators:
             values, is_rate = outcomes(survey, indicator), indicator.kind != "mean"
@@ -82,22 +79,22 @@ def _names(labels: pd.DataFrame) -> str:
 
 def _shared_domains(
     survey: Survey, cells: pd.DataFrame, columns: tuple[str, ...]
-) -> tuple[Domains, Ints]:
+) -> tuple[SampledDomains, Ints]:
     """Return the population's domains with each unit's, and then each cell's."""
-    both = Domains.of(pd.concat([cells, survey.units]), columns)
+    both = SampledDomains.of(pd.concat([cells, survey.units]), columns)
     of_cells, of_units = np.split(both.codes, [len(cells)])
     if len(unknown := np.setdiff1d(of_units, of_cells)):
         raise InputError(
             f"The survey has units in {'/'.join(columns)} {_names(both.labels.iloc[unknown])}, "
             "where the population has nobody. Mend the codes, or add them to the population."
         )
-    return Domains(of_units, both.labels), of_cells
+    return SampledDomains(of_units, both.labels), of_cells
 
 
 class _Sample:
     """The survey over the domains of one grouping, some of which it misses."""
 
-    def __init__(self, survey: Survey, design: Design, domains: Domains, population: Floats):
+    def __init__(self, survey: Survey, design: Design, domains: SampledDomains, population: Floats):
         self.survey, self.design, self.domains = survey, design, domains
         self.population = population
         self.n = np.bincount(domains.codes, minlength=len(domains))
@@ -114,7 +111,7 @@ class _Sample:
         return estimate, self._if_usable(self._hajek(values)[0], variance, is_rate)
 
     def synthetic(
-        self, values: Floats, strata: Domains, mix: sparse.csr_array
+        self, values: Floats, strata: SampledDomains, mix: sparse.csr_array
     ) -> tuple[Floats, Floats]:
         """Mix the post-strata's means. The MSE adds the level's average squared bias."""
         means, scores = linearise(self.survey, strata, values)

@@ -4,16 +4,24 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from sae.estimation.arrays import Floats
-from sae.estimation.codes import number_key
-from sae.estimation.direct.design import Design, Domains
-from sae.estimation.indicators import Indicator
-from sae.estimation.inputs import Survey
-from sae.estimation.measures import Ranked, unit_values
-from sae.estimation.streams import stream
+from sae.estimation.data.arrays import Floats
+from sae.estimation.data.codes import number_key
+from sae.estimation.data.inputs import Survey
+from sae.estimation.direct.design import Design, SampledDomains
+from sae.estimation.execution import stream
+from sae.estimation.indicators.definitions import Indicator
+from sae.estimation.indicators.measures import Ranked, unit_values
 
 _BLOCK = 2**17  # replicated weights held at a time
+
+USABLE = "usable"
+NO_ESTIMATE = "no estimate"
+ONE_PSU = "one PSU"
+AT_BOUND = "rate of 0 or 1"
+# A standard error this small against its estimate is rounding, in single precision too.
+_ROUNDING = 1e-6
 
 
 class Estimated(NamedTuple):
@@ -34,7 +42,7 @@ def outcomes(survey: Survey, indicator: Indicator) -> Floats:
     return unit_values(indicator, survey.welfare, line_values(survey, indicator))
 
 
-def linearise(survey: Survey, domains: Domains, values: Floats) -> tuple[Floats, Floats]:
+def linearise(survey: Survey, domains: SampledDomains, values: Floats) -> tuple[Floats, Floats]:
     """Return each domain's mean over persons, and the unit scores whose sum is its error."""
     weights = survey.person_weight
     persons = domains.total(weights)
@@ -42,7 +50,9 @@ def linearise(survey: Survey, domains: Domains, values: Floats) -> tuple[Floats,
     return means, weights * (values - means[domains.codes]) / persons[domains.codes]
 
 
-def linearised(survey: Survey, design: Design, domains: Domains, indicator: Indicator) -> Estimated:
+def linearised(
+    survey: Survey, design: Design, domains: SampledDomains, indicator: Indicator
+) -> Estimated:
     values = outcomes(survey, indicator)
     if indicator.kind == "n_poor":
         scores = survey.person_weight * values
@@ -60,7 +70,7 @@ def linearised(survey: Survey, design: Design, domains: Domains, indicator: Indi
 def resampled(
     survey: Survey,
     design: Design,
-    domains: Domains,
+    domains: SampledDomains,
     indicators: Sequence[Indicator],
     multipliers: np.ndarray,
     seed: int,
@@ -114,3 +124,23 @@ def _spread(draws: Floats) -> Floats:
     n = is_defined.sum(axis=1)
     mean = np.nansum(draws, axis=1) / np.maximum(n, 1)
     return np.nansum((draws - mean[:, None]) ** 2, axis=1) / np.where(n > 1, n - 1, np.nan)
+
+
+def variance_status(
+    estimate: Floats, variance: Floats, *, rate: Floats | None = None, n_psu: Floats | None = None
+) -> NDArray[np.str_]:
+    """Return ``usable`` for each variance, or why it is not.
+
+    >>> estimates = np.array([0.2, 0.2, 1.0])
+    >>> variance_status(estimates, np.array([0.01, 1e-35, 0.0]), rate=estimates).tolist()
+    ['usable', 'zero variance', 'rate of 0 or 1']
+    """
+    never = np.zeros(len(estimate), dtype=bool)
+    faults = {
+        NO_ESTIMATE: np.isnan(estimate),
+        ONE_PSU: never if n_psu is None else n_psu < 2,
+        AT_BOUND: never if rate is None else (abs(rate) < 1e-12) | (abs(rate - 1) < 1e-12),
+        "no variance": np.isnan(variance),
+        "zero variance": variance <= (_ROUNDING * estimate) ** 2 + 1e-28,
+    }
+    return np.select(list(faults.values()), list(faults), USABLE)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import duckdb
 
 from sae.errors import InputError, listed
-from sae.estimation.codes import number_key
+from sae.estimation.data.codes import number_key
 from sae.pipeline.harmonise.matching import Labels
 from sae.readers.casts import Casts
 from sae.readers.limits import MAX_CATEGORIES

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 import pandas as pd
 
 from sae.errors import InputError, listed
-from sae.estimation.codes import number_key
+from sae.estimation.data.codes import number_key
 from sae.estimation.results import Note
 from sae.pipeline.harmonise.inputs import crosswalk_inputs
 from sae.pipeline.harmonise.matching import Codebook, Coded, CodePath, match, shown

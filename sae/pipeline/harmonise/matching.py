@@ -13,7 +13,7 @@ from itertools import islice
 from typing import Any, Self
 
 from sae.errors import InputError, listed
-from sae.estimation.codes import number_key, spelling_key
+from sae.estimation.data.codes import number_key, spelling_key
 from sae.estimation.results import Note
 
 CodePath = tuple[str | None, ...]

@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 from sae.errors import InputError, listed
-from sae.estimation.area.estimator import estimate_fay_herriot
-from sae.estimation.area.inputs import Areas, DirectEstimates, modelled, place_names
-from sae.estimation.arrays import Floats
+from sae.estimation.data.arrays import Floats
+from sae.estimation.data.grouping import place_names, rank_rows
+from sae.estimation.data.inputs import Areas, DirectEstimates
+from sae.estimation.data.terms import Term
 from sae.estimation.direct.estimator import sampling_correlation
-from sae.estimation.frames import rank_rows
-from sae.estimation.indicators import Indicator
+from sae.estimation.indicators.definitions import Indicator, modelled
+from sae.estimation.methods.fay_herriot.estimator import estimate_fay_herriot
 from sae.estimation.results import Result, idle_keys_note
-from sae.estimation.terms import Term
 from sae.pipeline import model_inputs
 from sae.pipeline.covariates import Covariate, catalogue, require_known, withheld
 from sae.pipeline.job import Job

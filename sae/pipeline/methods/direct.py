@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 
 from sae.errors import InputError, listed
-from sae.estimation.area.inputs import DirectEstimates, modelled, place_names
-from sae.estimation.area.response import check_direct, is_rate
+from sae.estimation.data.grouping import place_names
+from sae.estimation.data.inputs import DirectEstimates
 from sae.estimation.direct.estimator import estimate_direct
-from sae.estimation.direct.usability import USABLE, variance_status
-from sae.estimation.results import Result
-from sae.estimation.summaries import summarise
+from sae.estimation.direct.variances import USABLE, variance_status
+from sae.estimation.indicators.definitions import is_rate, modelled
+from sae.estimation.methods.fay_herriot.response import check_direct
+from sae.estimation.results import Result, summarise
 from sae.estimation.targets import Targets
 from sae.pipeline import model_inputs
 from sae.pipeline.job import Job

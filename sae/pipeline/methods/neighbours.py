@@ -5,8 +5,8 @@ import pandas as pd
 from scipy import sparse
 
 from sae.errors import listed
-from sae.estimation.area.inputs import place_names
-from sae.estimation.area.neighbours import adjoining, neighbour_matrix
+from sae.estimation.data.grouping import place_names
+from sae.estimation.methods.fay_herriot.neighbours import adjoining, neighbour_matrix
 from sae.estimation.results import Note
 from sae.pipeline.job import Job
 from sae.pipeline.methods import record

@@ -2,9 +2,9 @@
 
 import pandas as pd
 
+from sae.estimation.data.terms import Term
+from sae.estimation.nested_error import method as estimator
 from sae.estimation.results import Note
-from sae.estimation.terms import Term
-from sae.estimation.unit import estimator
 from sae.pipeline import model_inputs
 from sae.pipeline.covariates import unit_candidates, withheld
 from sae.pipeline.job import Job

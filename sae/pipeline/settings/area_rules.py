@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from sae.errors import listed, suggestion
-from sae.estimation.indicators import Line, build_indicators, parse_indicator
+from sae.estimation.indicators.definitions import Line, build_indicators, parse_indicator
 from sae.estimation.targets import NATIONAL
 from sae.pipeline.settings.models import BENCHMARKED, AreaModelSettings
 from sae.pipeline.settings.side_files import BenchmarkSettings, NeighbourSettings

@@ -5,8 +5,8 @@ from typing import Annotated, Any, Literal, Self, get_args
 from pydantic import BeforeValidator, Discriminator, Tag, model_validator
 
 from sae.errors import suggestion
-from sae.estimation.area.options import FayHerriotOptions
-from sae.estimation.unit.options import Method, UnitOptions
+from sae.estimation.methods.fay_herriot.options import FayHerriotOptions
+from sae.estimation.nested_error.options import Method, UnitOptions
 from sae.pipeline.settings.base import Name, Section
 from sae.pipeline.settings.side_files import BenchmarkSettings, NeighbourSettings
 

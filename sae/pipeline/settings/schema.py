@@ -6,7 +6,7 @@ from typing import Any, Self
 from pydantic import Field, model_validator
 
 from sae.errors import suggestion
-from sae.estimation.direct.options import DirectOptions
+from sae.estimation.direct.design import DirectOptions
 from sae.estimation.selection import SelectionOptions
 from sae.pipeline.settings.area_rules import check_area_rules, with_implied_indicators
 from sae.pipeline.settings.audit import AuditSettings, QualitySettings

@@ -4,8 +4,7 @@ from typing import Self
 
 from pydantic import Field, model_validator
 
-from sae.estimation.indicators import DEFAULT_INDICATORS, parse_indicator
-from sae.estimation.lines import LineSpec
+from sae.estimation.indicators.definitions import DEFAULT_INDICATORS, LineSpec, parse_indicator
 from sae.pipeline.settings.base import Name, Section
 
 

@@ -6,7 +6,7 @@ from functools import partial
 from itertools import pairwise
 from typing import Any
 
-from sae.estimation.indicators import Indicator, parse_indicator
+from sae.estimation.indicators.definitions import Indicator, parse_indicator
 from sae.estimation.targets import NATIONAL
 from sae.pipeline.audit.input_measures import InputMeasures
 from sae.pipeline.audit.run_checks import Audit

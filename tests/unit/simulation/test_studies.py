@@ -16,7 +16,7 @@ from pandas.testing import assert_frame_equal
 
 import sae
 from sae.errors import InputError, OutputError, SettingsError
-from sae.estimation.terms import Term
+from sae.estimation.data.terms import Term
 from sae.resources import shipped
 from sae.simulation.preparing import Preparer
 from sae.simulation.replicates import opened

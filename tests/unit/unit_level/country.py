@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 import sae
-from sae.estimation.frames import survey_from_frame
+from sae.estimation.data.frames import survey_from_frame
+from sae.estimation.data.terms import Term
+from sae.estimation.nested_error.method import fit_unit_model
+from sae.estimation.nested_error.options import UnitOptions
 from sae.estimation.targets import Geography
-from sae.estimation.terms import Term
-from sae.estimation.unit.estimator import fit_unit_model
-from sae.estimation.unit.options import UnitOptions
 
 LEVELS = ("state", "area", "psu")
 GEOGRAPHY = Geography(LEVELS, "area")

@@ -8,7 +8,7 @@ from pandas.testing import assert_frame_equal
 
 import sae
 from sae.errors import InputError, ModelError, SettingsError
-from sae.estimation.unit.options import EffectLevel, UnitOptions
+from sae.estimation.nested_error.options import EffectLevel, UnitOptions
 from tests.unit.unit_level.country import (
     GEOGRAPHY,
     LINE,

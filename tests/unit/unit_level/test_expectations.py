@@ -7,11 +7,11 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.special import ndtri
 
-from sae.estimation.indicators import Line, build_indicators
-from sae.estimation.measures import line_values, unit_values
-from sae.estimation.transformations import BoxCox, Log, transformation
-from sae.estimation.unit.expectations import Welfare
-from sae.estimation.unit.laws import Shape
+from sae.estimation.indicators.definitions import Line, build_indicators
+from sae.estimation.indicators.measures import line_values, unit_values
+from sae.estimation.nested_error.model.moments import Welfare
+from sae.estimation.nested_error.model.parameters import Shape
+from sae.estimation.nested_error.model.transformations import BoxCox, Log, transformation
 
 WELFARE = np.random.default_rng(0).lognormal(3, 0.6, 400)
 CASES = [

@@ -10,8 +10,8 @@ from scipy.special import gammaln
 from scipy.stats import skew
 
 from sae.errors import ModelError
-from sae.estimation.unit.laws import Groups
-from sae.estimation.unit.moments import henderson
+from sae.estimation.nested_error.fit.henderson import henderson
+from sae.estimation.nested_error.model.parameters import Groups
 from tests.unit.unit_level.country import country, fit, note_names, parameters
 from tests.unit.unit_level.textbook import design, deviance, gls, membership
 

@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sae.estimation.execution import Execution
-from sae.estimation.unit import simulated
-from sae.estimation.unit.bootstrap import run_bootstrap
+from sae.estimation.nested_error.predict import ranked as simulated
+from sae.estimation.nested_error.predict.bootstrap import run_bootstrap
 from tests.unit.unit_level.country import LINE, country, fit, note_names, parameters, run, wide
 from tests.unit.unit_level.textbook import INDICATORS, Textbook, design, gls, measure, membership
 

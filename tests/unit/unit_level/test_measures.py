@@ -9,12 +9,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sae.errors import InputError, SettingsError
-from sae.estimation.frames import line_specs
-from sae.estimation.indicators import Indicator, Line, build_indicators, parse_indicator
-from sae.estimation.inputs import Survey
-from sae.estimation.lines import resolve_lines
-from sae.estimation.measures import measure, weighted_quantile
-from sae.estimation.summaries import summarise
+from sae.estimation.data.frames import line_specs
+from sae.estimation.data.inputs import Survey
+from sae.estimation.indicators.definitions import Indicator, Line, build_indicators, parse_indicator
+from sae.estimation.indicators.measures import measure, resolve_lines, weighted_quantile
+from sae.estimation.results import summarise
 from sae.estimation.targets import Geography, Targets
 
 LINE = 10.0

@@ -9,16 +9,17 @@ import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
+from sae.estimation.data.frames import census_from_frame, link_by_id, survey_from_frame
+from sae.estimation.data.inputs import Survey
+from sae.estimation.data.terms import Term
 from sae.estimation.execution import Execution
-from sae.estimation.frames import census_from_frame, link_by_id, survey_from_frame
-from sae.estimation.indicators import Line, build_indicators
-from sae.estimation.inputs import Survey
+from sae.estimation.indicators.definitions import Line, build_indicators
+from sae.estimation.nested_error.method import fit_unit_model, predict
+from sae.estimation.nested_error.options import UnitOptions
+from sae.estimation.nested_error.predict import estimates as prediction
+from sae.estimation.nested_error.predict import ranked as simulated
+from sae.estimation.nested_error.predict.cells import CONDENSED, EVERY_ROW
 from sae.estimation.targets import Geography, Targets
-from sae.estimation.terms import Term
-from sae.estimation.unit import prediction, simulated
-from sae.estimation.unit.cells import CONDENSED, EVERY_ROW
-from sae.estimation.unit.estimator import fit_unit_model, predict
-from sae.estimation.unit.options import UnitOptions
 from tests.unit.unit_level.country import GEOGRAPHY, LEVELS, LINE, country, run, wide
 
 LINES = {"fixed": LINE, "own": {"column": "own_line"}}

@@ -1,0 +1,123 @@
+"""Design-based estimates from a data frame."""
+
+from collections.abc import Mapping, Sequence
+from typing import Literal, get_args
+
+import pandas as pd
+
+from sae.errors import SettingsError, suggestion
+from sae.estimation.data.frames import (
+    Columns,
+    Lines,
+    geography_from,
+    line_specs,
+    names,
+    survey_from_frame,
+    targets_from,
+    validated,
+)
+from sae.estimation.direct.design import DirectOptions, SinglePsu
+from sae.estimation.direct.estimator import estimate_direct
+from sae.estimation.direct.population import Method, estimate_with_population
+from sae.estimation.indicators.definitions import DEFAULT_INDICATORS, UserFunction
+from sae.estimation.results import Result
+
+
+def direct(
+    survey: pd.DataFrame,
+    *,
+    welfare: str,
+    area: str,
+    levels: Sequence[str] | None = None,
+    report: Sequence[str] | None = None,
+    by: Sequence[str] = (),
+    indicators: Sequence[str] = DEFAULT_INDICATORS,
+    lines: Lines | None = None,
+    functions: Mapping[str, UserFunction] | None = None,
+    weight: str | None = None,
+    size: str | None = None,
+    strata: str | None = None,
+    psu: str | None = None,
+    method: Literal["hajek"] | Method = "hajek",
+    population: pd.DataFrame | None = None,
+    count: str = "population",
+    poststrata: Sequence[str] = (),
+    single_psu: SinglePsu = "adjust",
+    replicates: int = 200,
+    seed: int = 0,
+) -> Result:
+    """Estimate indicators from the survey alone, with variances that respect its design.
+
+    Parameters
+    ----------
+    welfare, weight, size, strata, psu
+        Columns of `survey`. A stratum or PSU that is one of `levels` is unique within its parent.
+    area, levels, report, by
+        The domains, as in a pipeline file.
+    indicators, lines, functions
+        What to estimate. `functions` maps names to functions of welfare and person weights.
+    method
+        ``hajek`` divides by the sum of the weights and ``horvitz_thompson`` by the known
+        population. ``synthetic`` applies the post-strata's national means to each domain's
+        population, and ``composite`` blends that with ``hajek``.
+    population, count, poststrata
+        For all methods but ``hajek``: a frame with the reported levels, the `by` columns and
+        the `poststrata` columns, and its column of persons.
+    single_psu
+        What a stratum with one PSU adds to the variance.
+    replicates
+        Of the PSU bootstrap, for indicators that are not means or totals.
+
+    Examples
+    --------
+    >>> survey = pd.DataFrame({"town": list("aaaabb"), "income": [1, 2, 6, 7, 2, 9]})
+    >>> result = direct(survey, welfare="income", area="town", indicators=["fgt0"], lines=5)
+    >>> result.estimates["estimate"].tolist()
+    [0.5, 0.5, 0.5]
+    """
+    _check_method(method, population is not None, bool(poststrata))
+    given = {"single_psu": single_psu, "replicates": replicates}
+    options = validated(DirectOptions, given, "the options")
+    geography, specs = geography_from(area, levels), line_specs(lines)
+    sample = survey_from_frame(
+        survey,
+        welfare=welfare,
+        text=(*geography.levels, *names(by), *names(poststrata)),
+        positive=[spec.column for spec in specs.values() if spec.column],
+        weight=weight,
+        size=size,
+        strata=() if strata is None else geography.identifying(strata),
+        psu=() if psu is None else geography.identifying(psu),
+    )
+    targets = targets_from(
+        sample,
+        geography,
+        indicators=indicators,
+        lines=specs,
+        functions=functions,
+        report=report,
+        by=by,
+    )
+    if method == "hajek":
+        return estimate_direct(sample, targets, options, seed=seed).announced()
+    if weight is None and method != "synthetic":
+        raise SettingsError(f"The method {method!r} needs `weight`, summing to the population.")
+    columns = Columns(population, "population")
+    persons = columns.numbers(count, "zero or more")
+    keys = (*targets.groupings()[-1].columns, *names(poststrata))
+    cells = pd.DataFrame({key: columns.text(key) for key in keys}, index=range(len(persons)))
+    cells, persons = cells[persons > 0], persons[persons > 0]
+    return estimate_with_population(
+        sample, cells, persons, targets, options, method=method, poststrata=names(poststrata)
+    )
+
+
+def _check_method(method: str, has_population: bool, has_poststrata: bool) -> None:
+    known = ("hajek", *get_args(Method))
+    if method not in known:
+        raise SettingsError(f"There is no method {method!r}. {suggestion(str(method), known)}")
+    if has_population == (method == "hajek"):
+        verb = "takes no" if has_population else "needs a"
+        raise SettingsError(f"The method {method!r} {verb} `population`.")
+    if has_poststrata and method not in ("synthetic", "composite"):
+        raise SettingsError('Only the methods "synthetic" and "composite" take `poststrata`.')

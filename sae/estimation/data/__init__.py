@@ -1,0 +1,1 @@
+"""What the methods are given, and how its codes, groups and domains are numbered."""

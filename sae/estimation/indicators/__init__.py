@@ -1,0 +1,1 @@
+"""What is estimated: the indicators, and their exact values on a sample or a population."""

@@ -1,0 +1,130 @@
+"""The tables and remarks that describe one fitted equation."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from sae.errors import listed
+from sae.estimation.data.arrays import Bools, Floats
+from sae.estimation.data.grouping import place_names
+from sae.estimation.data.terms import INTERCEPT
+from sae.estimation.methods.fay_herriot.covariance import LARGEST_CORRELATION
+from sae.estimation.methods.fay_herriot.equations import Equation, Ties
+from sae.estimation.methods.fay_herriot.independent import AreaFit
+from sae.estimation.methods.fay_herriot.neighbours import morans_i
+from sae.estimation.methods.fay_herriot.response import UNSAMPLED
+from sae.estimation.results import Note
+
+_FEW_PSUS = 10
+_ROUNDING = 1e-9
+
+
+def describe(
+    equation: Equation, fit: AreaFit, rows: slice, columns: slice, labels: pd.DataFrame, ties: Ties
+) -> dict[str, pd.DataFrame]:
+    """Return the tables of an equation that has these `rows` and `columns` of the fit."""
+    to_terms, response = equation.to_terms, equation.response
+    covariance = to_terms @ fit.covariance[columns, columns] @ to_terms.T
+    synthetic = equation.regression.design @ fit.coefficients[columns]
+    deviation = np.sqrt(fit.effect_variance[rows] + response.variance)
+    residual = (response.values - synthetic) / deviation
+    used, design = response.is_used, equation.regression.design
+    explained = 0.0 if equation.terms == [INTERCEPT] else synthetic[used].var()
+    parameters = {
+        **fit.parameters,
+        **response.parameters,
+        # Of the variance between the areas' true values: no covariate explains sampling error.
+        "r2_marginal": explained and explained / (explained + fit.effect_variance[rows].mean()),
+        "log_likelihood": fit.log_likelihood,
+        "n_areas_fitted": float(response.is_used.sum()),
+    }
+    tables = {
+        "coefficients": pd.DataFrame(
+            {
+                "term": equation.terms,
+                "estimate": to_terms @ fit.coefficients[columns],
+                "se": np.sqrt(np.diag(covariance)),
+            }
+        ),
+        "parameters": pd.DataFrame({"name": list(parameters), "value": list(parameters.values())}),
+        "shrinkage": labels.assign(
+            direct=equation.direct.estimate,
+            direct_variance=equation.direct.variance,
+            status=response.status,
+            is_used=response.is_used,
+            model_variance=response.variance,
+            shrinkage=fit.shrinkage[rows],
+            synthetic=equation.scale.expectation(synthetic, fit.effect_variance[rows]),
+            residual=residual,
+            cooks_distance=_cooks_distances(design / deviation[:, None], residual, used),
+        ),
+        "extrapolation": pd.DataFrame(
+            {"term": equation.terms, "overreach": _overreach(equation.covariates, used)}
+        ),
+        **equation.tables,
+    }
+    if ties.neighbours is not None:
+        period = pd.Series([None] * len(labels)) if ties.period is None else ties.period
+        tests = []
+        for name, members in period.groupby(period.fillna("")).indices.items():
+            seen = members[response.is_used[members]]
+            links = ties.neighbours[ties.area[seen]][:, ties.area[seen]]
+            tests.append({"period": name or None, **morans_i(residual[seen], links)})
+        tables["morans_i"] = pd.DataFrame(tests).astype({"period": "str"})
+    return tables
+
+
+def _cooks_distances(design: Floats, residual: Floats, used: Bools) -> Floats:
+    """Return how far each row moves a regression of independent rows, scaled to variance 1."""
+    basis = np.linalg.qr(design[used]).Q
+    leverage = np.sum(basis**2, axis=1)
+    own = residual[used] - basis @ (basis.T @ residual[used])
+    free = np.where(leverage < 1 - _ROUNDING, 1 - leverage, np.nan)
+    distances = np.full(len(used), np.nan)
+    distances[used] = (own / free) ** 2 * leverage / design.shape[1]
+    return distances
+
+
+def _overreach(covariates: Floats, used: Bools) -> Floats:
+    """Return how far each column goes beyond its range in the used rows, in widths of it."""
+    least, most = covariates[used].min(axis=0), covariates[used].max(axis=0)
+    beyond = np.maximum(covariates - most, least - covariates).max(axis=0)
+    return beyond / np.where(most > least, most - least, np.nan)
+
+
+def remarks(equation: Equation, fit: AreaFit, labels: pd.DataFrame) -> Iterator[Note]:
+    response = equation.response
+    if len(unused := place_names(labels, (response.status != UNSAMPLED) & ~response.is_used)):
+        hint = "" if response.parameters else " Set `smooth_variances` to use their sample."
+        yield Note(
+            "direct_estimates_unused",
+            f"{len(unused):,} sampled areas have no usable direct estimate and variance, and are "
+            f"predicted as if unsampled: {listed(unused, most=50)}.{hint}",
+        )
+    n_psu = equation.direct.n_psu[response.is_used]
+    if not response.parameters and (typical := np.median(n_psu)) < _FEW_PSUS:
+        yield Note(
+            "noisy_variances",
+            f"the typical area's variance rests on {typical:g} PSUs, so it is noisy and runs low, "
+            "and the MSEs are unreliable. Set `smooth_variances`.",
+        )
+    if equation.unlearnable:
+        yield Note(
+            "terms_unseen",
+            f"the sample says nothing of {listed(equation.unlearnable)}, which only varies in "
+            "areas outside the fit. Their estimates ignore it.",
+        )
+    if not fit.effect_variance.any():
+        yield Note(
+            "zero_area_variance",
+            "the area variance is estimated as zero, so every estimate is synthetic and the MSEs "
+            'may be too small. With independent areas, `fit = "adjusted_reml"` keeps it positive.',
+        )
+    for name, value in fit.parameters.items():
+        if name.startswith("rho") and abs(value) >= LARGEST_CORRELATION:
+            yield Note(
+                "correlation_at_bound",
+                f"{name} is at its bound of {value:g}, and the MSEs take it as known. "
+                "A covariate for the trend may be missing.",
+            )

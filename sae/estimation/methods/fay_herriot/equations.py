@@ -1,0 +1,221 @@
+"""One indicator's regression in one group of areas, and its fit alone or jointly with others."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.linalg import block_diag
+from scipy.special import stdtr
+
+from sae.errors import ModelError, listed
+from sae.estimation.data.arrays import Floats, Ints
+from sae.estimation.data.codes import rank_codes
+from sae.estimation.data.inputs import DirectEstimates
+from sae.estimation.data.terms import INTERCEPT
+from sae.estimation.indicators.definitions import Indicator, is_rate
+from sae.estimation.methods.fay_herriot import covariance as structures
+from sae.estimation.methods.fay_herriot.correlated import CorrelatedFit, Layout
+from sae.estimation.methods.fay_herriot.independent import AreaFit, IndependentFit, Regression
+from sae.estimation.methods.fay_herriot.neighbours import standardised
+from sae.estimation.methods.fay_herriot.options import FayHerriotOptions, FitMethod
+from sae.estimation.methods.fay_herriot.response import Response, raw_response, smoothed_response
+from sae.estimation.methods.fay_herriot.scales import SCALES, Scale
+from sae.estimation.selection import SelectionOptions, select_terms
+
+# A spatial model holds some thirty dense matrices of this order, and its time grows as the cube.
+MOST_SPATIAL_ROWS = 4000
+
+
+@dataclass(frozen=True)
+class AreaDesign:
+    """A group's rows: the design with every candidate, each row's area and its population."""
+
+    design: Floats
+    names: Sequence[str]
+    area: Ints
+    population: Floats
+
+
+@dataclass(frozen=True)
+class Equation:
+    indicator: Indicator
+    direct: DirectEstimates
+    scale: Scale
+    response: Response
+    terms: list[str]
+    covariates: Floats  # their values in every row
+    regression: Regression  # on an orthonormal design, whatever the covariates' units
+    to_terms: Floats  # turns its coefficients into those of `terms`
+    tables: Mapping[str, pd.DataFrame]
+    unlearnable: list[str]  # candidates that vary only where no sample is used
+
+
+def scale_of(indicator: Indicator, options: FayHerriotOptions) -> Scale:
+    scale = SCALES[options.transform]
+    return SCALES["none"] if scale.needs_rate and not is_rate(indicator) else scale
+
+
+def specify(
+    indicator: Indicator,
+    direct: DirectEstimates,
+    candidates: AreaDesign,
+    options: FayHerriotOptions,
+    selection: SelectionOptions,
+    seed: int,
+) -> Equation:
+    scale, design = scale_of(indicator, options), candidates.design
+    if options.smooth_variances:
+        response = smoothed_response(direct, indicator, scale, candidates.population)
+    else:
+        response = raw_response(direct, indicator, scale)
+    used = response.is_used
+    names = [INTERCEPT, *candidates.names]
+    first = 0 if options.intercept else 1
+    _require_areas(used.sum(), names[first:] if selection.method == "none" else names[:1], options)
+    sample = Regression(design[used], response.values[used], response.variance[used])
+
+    def fit(columns: list[int]) -> tuple[IndependentFit, Floats]:
+        _require_areas(used.sum(), [names[column] for column in columns], options)
+        to_terms = _orthonormalising(sample.design[:, columns])
+        basis = sample.design[:, columns] @ to_terms
+        regression = Regression(basis, sample.response, sample.variance)
+        return IndependentFit(regression, options.fit), to_terms
+
+    def p_values(columns: list[int]) -> Floats:
+        found, to_terms = fit(columns)
+        errors = np.sqrt(np.diag(to_terms @ found.covariance @ to_terms.T))
+        return 2 * stdtr(used.sum() - len(columns), -abs(to_terms @ found.coefficients / errors))
+
+    chosen = select_terms(
+        sample.design,
+        candidates.names,
+        sample.response,
+        selection,
+        p_values=p_values,
+        weights=1 / (fit([0])[0].parameters["var_area"] + sample.variance),
+        groups=candidates.area[used],
+        seed=seed,
+    )
+    if options.smooth_variances:
+        kept = design[:, chosen.columns]
+        response = smoothed_response(direct, indicator, scale, candidates.population, kept)
+    if not (columns := chosen.columns[first:]):
+        raise ModelError("no term is left, and there is no intercept. Set `intercept` to true.")
+    terms = [names[column] for column in columns]
+    _require_areas(used.sum(), terms, options)
+    to_terms = _orthonormalising(sample.design[:, columns])
+    regression = Regression(design[:, columns] @ to_terms, response.values, response.variance)
+    unseen = np.flatnonzero((np.ptp(sample.design, axis=0) == 0) & (np.ptp(design, axis=0) > 0))
+    unlearnable = [names[column] for column in unseen]
+    return Equation(
+        indicator,
+        direct,
+        scale,
+        response,
+        terms,
+        design[:, columns],
+        regression,
+        to_terms,
+        chosen.tables,
+        unlearnable,
+    )
+
+
+def _orthonormalising(design: Floats) -> Floats:
+    return np.linalg.inv(np.linalg.qr(design, mode="r"))
+
+
+def _require_areas(n_areas: int, terms: Sequence[str], options: FayHerriotOptions) -> None:
+    needed = len(terms) + (3 if options.fit.startswith("adjusted") else 1)
+    if n_areas < needed:
+        hint = "" if options.smooth_variances else ", or set `smooth_variances` to use more areas"
+        raise ModelError(
+            f"{len(terms)} terms ({listed(terms)}) need at least {needed} areas, and {n_areas} "
+            f"have a usable direct estimate. List fewer covariates or let the lasso choose{hint}."
+        )
+
+
+@dataclass(frozen=True)
+class Ties:
+    """How the rows of one group of areas are related."""
+
+    area: Ints  # each row's, from zero
+    neighbours: sparse.csr_array | None = None
+    period: pd.Series | None = None
+    error_correlation: Floats | None = None  # (rows, indicators, indicators)
+
+
+def label(indicator: Indicator) -> str:
+    return indicator.name if indicator.line is None else f"{indicator.name} {indicator.line.name}"
+
+
+def fit_equations(equations: Sequence[Equation], ties: Ties, method: FitMethod) -> AreaFit:
+    """AreaFit one equation, or several jointly, with their rows one equation after another."""
+    separate = [IndependentFit(equation.regression, method) for equation in equations]
+    if len(equations) == 1 and ties.neighbours is None and ties.period is None:
+        return separate[0]
+    parts = [equation.regression for equation in equations]
+    scales = np.array(
+        [
+            fit.parameters["var_area"] + np.nanmedian(part.variance) / 10
+            for fit, part in zip(separate, parts, strict=True)
+        ]
+    )
+    structure: structures.Structure
+    if len(equations) > 1:
+        n, size = len(ties.area), len(equations)
+        layout = Layout(n, size, np.arange(n * size).reshape(n, size).T.ravel())
+        structure = structures.Unstructured([label(e.indicator) for e in equations], scales)
+    else:
+        layout, components = _over_space_and_time(ties)
+        structure = structures.SumOfComponents(components, scales[0])
+    regression = Regression(
+        block_diag(*(part.design for part in parts)),
+        np.concatenate([part.response for part in parts]),
+        np.concatenate([part.variance for part in parts]),
+    )
+    return CorrelatedFit(
+        regression,
+        layout,
+        structure,
+        is_restricted=method == "reml",
+        error_correlation=ties.error_correlation,
+    )
+
+
+def _over_space_and_time(ties: Ties) -> tuple[Layout, list[structures.Component]]:
+    area, n = ties.area, len(ties.area)
+    step = np.zeros(n, dtype=np.int64) if ties.period is None else _steps(ties.period)
+    if ties.neighbours is None:
+        steps, position = np.unique(step, return_inverse=True)
+        size = len(steps)
+        components = [structures.lasting(size), structures.temporal(np.zeros_like(steps), steps)]
+        return Layout(area.max() + 1, size, area * size + position), components
+    if n > MOST_SPATIAL_ROWS:
+        raise ModelError(
+            f"a spatial model takes at most {MOST_SPATIAL_ROWS:,} areas times periods, and there "
+            f"are {n:,}. Use `split` to fit each region on its own, or leave out `neighbours`."
+        )
+    if ties.neighbours.sum() == 0:
+        raise ModelError("no two areas are neighbours. Mend `neighbours`, or leave it out.")
+    components = [structures.spatial(standardised(ties.neighbours), area)]
+    if ties.period is not None:
+        components.append(structures.temporal(area, step))
+    return Layout(1, n, np.arange(n)), components
+
+
+def _steps(period: pd.Series) -> Ints:
+    """Place periods in time: whole numbers keep their gaps, and others go by their order."""
+    numbers = pd.to_numeric(period, errors="coerce")
+    ranks, distinct = rank_codes(period if numbers.isna().any() else numbers)
+    if len(distinct) < 3:
+        raise ModelError(
+            f"`time` needs three periods to tell lasting effects from passing ones, and "
+            f"{period.name!r} has only {listed(distinct)}. Use `split` to fit each on its own."
+        )
+    if not (numbers % 1 == 0).all():
+        return ranks
+    elapsed = (numbers - numbers.min()).to_numpy(np.int64)
+    return elapsed // np.gcd.reduce(elapsed)

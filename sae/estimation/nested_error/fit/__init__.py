@@ -1,0 +1,1 @@
+"""The survey's side: estimates the model's parameters."""

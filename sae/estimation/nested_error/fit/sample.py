@@ -1,0 +1,121 @@
+"""The survey as the fit sees it: rows in an order of their own, grouped by random effect."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from sae.estimation.data.arrays import Floats, Ints
+from sae.estimation.data.codes import rank_codes
+from sae.estimation.data.grouping import Key, Nesting, label_rows
+from sae.estimation.data.inputs import Survey
+from sae.estimation.data.terms import Term, design_matrix
+from sae.estimation.nested_error.options import UnitOptions
+from sae.estimation.targets import Geography
+
+_NEGLIGIBLE = 1e-6  # of a column's spread: what is left of it is rounding
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Orthogonal columns of unit variance, after a column of ones, that span a design matrix."""
+
+    values: Floats  # (n, rank)
+    columns: list[int]  # those of the design that the earlier ones do not determine
+    to_design: Floats  # turns coefficients of `values` into coefficients of `columns`
+
+    @classmethod
+    def of(cls, design: Floats) -> "Basis":
+        centre = design.mean(axis=0)
+        centre[0] = 0.0
+        centred = design - centre
+        products = centred.T @ centred / len(design)
+        floor = _NEGLIGIBLE**2 * (np.diag(products) + _NEGLIGIBLE**2 * centre**2)
+        # Cholesky's steps, passing over each column that has nothing of its own left.
+        columns: list[int] = []
+        factor = np.zeros_like(products)
+        for column in range(len(products)):
+            row = products[column] - factor[:column, column] @ factor[:column]
+            if (
+                row[column] > floor[column]
+                and products[column, column] > (1e-12 * centre[column]) ** 2
+            ):
+                columns.append(column)
+                factor[column, column:] = row[column:] / np.sqrt(row[column])
+        rotation = np.linalg.inv(factor[np.ix_(columns, columns)])
+        values = centred[:, columns] @ rotation
+        values[:, 0] = 1.0
+        to_design = rotation.copy()
+        to_design[0] -= centre[columns] @ rotation
+        return cls(values, columns, to_design)
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The rows of one fit. Their order depends on their content, never on the file's."""
+
+    rows: Ints  # positions in the survey
+    welfare: Floats
+    weights: Floats  # ones for an unweighted fit
+    survey_weights: Floats  # NaN if it has none
+    precision: Floats
+    basis: Basis
+    terms: tuple[Term, ...]  # without those that `basis` set aside
+    inner: Nesting  # rows in the groups of the finest effect
+    outer: Nesting | None  # those groups in the groups of the coarser effect
+    keys: dict[str, list[Key]]  # each effect level's groups, coarse level first
+
+    @property
+    def x(self) -> Floats:
+        return self.basis.values
+
+    def least_squares(self, y: Floats) -> Floats:
+        """Return the weighted least-squares coefficients of each row of `y`."""
+        weighted = self.x * self.weights[:, None]
+        return y @ weighted @ np.linalg.inv(weighted.T @ self.x)
+
+
+def build_sample(
+    survey: Survey, rows: Ints, terms: Sequence[Term], options: UnitOptions, geography: Geography
+) -> Sample:
+    units = survey.units if len(rows) == len(survey.units) else survey.units.iloc[rows]
+    levels = [effect.level for effect in options.effect_levels(geography)]
+    group, inner_keys = label_rows(units, geography.path(levels[-1]))
+    design = design_matrix(units, terms)
+    ones = np.ones(len(rows))
+    weights = ones if survey.weight is None else survey.weight[rows]
+    precision = ones if options.precision is None else units[options.precision].to_numpy(float)
+    order = _content_order(
+        units, [group, survey.welfare[rows], *design.T[1:], weights, precision, survey.size[rows]]
+    )
+    basis = Basis.of(design[order])
+    keys, outer = {levels[-1]: inner_keys}, None
+    if len(levels) == 2:
+        parents = [key[: len(geography.path(levels[0]))] for key in inner_keys]
+        position = {key: index for index, key in enumerate(dict.fromkeys(parents))}
+        keys = {levels[0]: list(position), **keys}
+        outer = Nesting(np.array([position[key] for key in parents]))
+    is_weighted = options.weighted is not False and options.method != "hb"
+    return Sample(
+        rows=rows[order],
+        welfare=survey.welfare[rows][order],
+        weights=weights[order] / weights[order].mean() if is_weighted else ones,
+        survey_weights=ones * np.nan if survey.weight is None else weights[order],
+        precision=precision[order],
+        basis=basis,
+        terms=tuple(terms[column - 1] for column in basis.columns[1:]),
+        inner=Nesting(group[order]),
+        outer=outer,
+        keys=keys,
+    )
+
+
+def _content_order(units: pd.DataFrame, keys: list[Floats | Ints]) -> Ints:
+    """Sort by the keys, and by every other column where they tie."""
+    order = np.lexsort(keys[1::-1])
+    if ((np.diff(keys[0][order]) != 0) | (np.diff(keys[1][order]) != 0)).all():
+        return order
+    # Columns without repeats come last: one of them may be the position in the file.
+    others = sorted((rank_codes(units[name])[0] for name in units), key=np.max)
+    return np.lexsort([*keys, *others][::-1])

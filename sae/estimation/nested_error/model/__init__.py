@@ -1,0 +1,1 @@
+"""The parts of the model: its transformation, nested effects and error distribution."""

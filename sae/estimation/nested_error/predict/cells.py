@@ -1,0 +1,195 @@
+"""One pass over a census part: the exact estimates' totals, and the condensed census.
+
+A cell holds the units of one place, domain and split whose x'b, variance and poverty lines are
+alike. It keeps their mean covariates and the variance of their x'b, so it predicts as they do.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from sae.estimation.data.arrays import Floats, Ints
+from sae.estimation.data.grouping import number_combinations
+from sae.estimation.data.inputs import COUNT, OBSERVED, PLACE, SIZE, SURVEY_ROW, CensusPart
+from sae.estimation.indicators.measures import line_values, unit_values
+from sae.estimation.nested_error.model.moments import Welfare
+from sae.estimation.nested_error.predict.predictor import (
+    CLASS,
+    FITTED,
+    SCALE,
+    EffectSites,
+    Predictor,
+    Units,
+    unobserved,
+)
+
+PLAN = "_plan"
+POPULATION = "_population"
+CLAMPED = "_clamped"  # expected units outside the transformation's range
+NOT_POSITIVE = "_not_positive"  # expected units with no positive welfare
+
+_SITE = 3  # the position of the finest place among the keys
+_MERGE_AT = 2**19
+_ROUNDING = 1e-10
+
+
+@dataclass(frozen=True)
+class Bins:
+    """How alike the units of a cell are."""
+
+    fitted: float  # in standard deviations of the unit error
+    log_variance: float
+    log_line: float
+
+
+CONDENSED = Bins(0.5, 0.2, 0.01)
+
+
+EVERY_ROW = Bins(1e-6, 1e-6, 1e-6)
+
+
+class Summary(NamedTuple):
+    """The columns that describe a cell's units under one weighting."""
+
+    weight: str
+    offset: str  # the mean of x'b, from the bin's centre
+    spread: str  # the variance of x'b
+    variance: str  # the mean variance of the unit errors
+
+
+# A unit counts by its size in a total, and by its squared size in the total's variance.
+BY_PERSONS = Summary("_persons", "_offset", "_spread", "_variance")
+
+
+BY_SQUARES = Summary("_squares", "_squares_offset", "_squares_spread", "_squares_variance")
+
+
+@dataclass(frozen=True)
+class _Tally:
+    keys: Ints  # (keys, cells), in sorted order
+    sums: Floats  # (sums, cells)
+
+
+def total_name(index: int) -> str:
+    """Name the column that holds an indicator's total over all rows."""
+    return f"_total{index}"
+
+
+def condense(job: Predictor, bins: Bins, part: CensusPart) -> Units:
+    """Return the part's cells, in order of place, class and plan; empty if it has no rows."""
+    names = _sum_names(job)
+    tallies: list[_Tally] = []
+    fresh = 0
+    for index, units in job.read(part):
+        keys, sums = _contributions(job, index, units, bins)
+        tallies.append(_tally(keys, [sums.get(name) for name in names]))
+        fresh += tallies[-1].keys.shape[1]
+        if fresh > max(_MERGE_AT, 2 * tallies[0].keys.shape[1]):
+            tallies, fresh = [_merge(tallies)], 0
+    if not tallies:
+        return {}
+    whole = _merge(tallies)
+    cells: Units = dict(zip(names, whole.sums, strict=True))
+    cells |= {PLACE: whole.keys[_SITE], CLASS: whole.keys[1], PLAN: whole.keys[2]}
+    if job.n_drawn:
+        _to_means(job, cells)
+    return cells
+
+
+def _to_means(job: Predictor, cells: Units) -> None:
+    is_empty = cells[BY_PERSONS.weight] == 0
+    for by, others in ((BY_PERSONS, _column_names(job)), (BY_SQUARES, [])):
+        for name in (by.offset, by.spread, by.variance, *others):
+            cells[name] = cells[name] / np.where(is_empty, 1.0, cells[by.weight])
+        # Less what rounding may leave, which its square root would magnify.
+        rounding = _ROUNDING * cells[by.spread]
+        cells[by.spread] = np.maximum(cells[by.spread] - cells[by.offset] ** 2 - rounding, 0)
+    for name in (BY_PERSONS.variance, BY_SQUARES.variance, *job.line_columns):
+        cells[name][is_empty] = 1.0
+
+
+def _column_names(job: Predictor) -> list[str]:
+    regressors = {name: None for plan in job.plans for name in (*plan.x_names, *plan.z_names)}
+    return [*job.line_columns, *regressors]
+
+
+def _sum_names(job: Predictor) -> list[str]:
+    names = [POPULATION, COUNT, CLAMPED, NOT_POSITIVE, *map(total_name, range(len(job.indicators)))]
+    return [*names, *BY_PERSONS, *BY_SQUARES, *_column_names(job)] if job.n_drawn else names
+
+
+def _contributions(
+    job: Predictor, index: int, units: Units, bins: Bins
+) -> tuple[list[Ints], Units]:
+    """Return each row's cell, and what it adds to it."""
+    plan, places = job.plans[index], job.domains.places
+    law, n = plan.point, len(units[PLACE])
+    sites = EffectSites(plan, places, units[PLACE])
+    effect, effect_variance = (
+        values[0][sites.of_unit] for values in law.effect_moments(sites.groups)
+    )
+    variance = law.unit.at(plan.z(units))[0] * units.get(SCALE, 1.0)
+    transform = law.transforms[0]
+    welfare = Welfare(
+        transform, law.errors, units[FITTED] + effect, np.sqrt(variance + effect_variance)
+    )
+    count = unobserved(units)
+    persons = count * units[SIZE]
+    sums = {POPULATION: units[COUNT] * units[SIZE], COUNT: np.ceil(units[COUNT])}
+    for at, values in enumerate(welfare.moments(job.indicators, units, with_variance=False)[0]):
+        sums[total_name(at)] = persons * values
+    if job.keeps_observed:
+        _add_observed(job, units, sums[POPULATION] - persons, sums)
+    lowest, highest = transform.limits
+    if np.isfinite(lowest):
+        sums[CLAMPED] = count * welfare.share_below(lowest)
+    elif np.isfinite(highest):
+        sums[CLAMPED] = count * (1 - welfare.share_below(highest))
+    if job.counts_not_positive:
+        sums[NOT_POSITIVE] = count * welfare.share_below(transform.forward(np.zeros(1)))
+
+    reported = places.heads[job.domains.finest][units[PLACE]]
+    if not job.n_drawn:
+        return [reported, units[CLASS], np.full(n, index), reported], sums
+    site = places.heads[places.finest(job.domains.finest, *plan.sampled)][units[PLACE]]
+    # Counted from the model's own level, so that bins do not move with the unit of welfare.
+    variance_bin = np.round(np.log(variance / law.unit.level[0]) / bins.log_variance)
+    width = bins.fitted * np.sqrt(law.unit.level[0] * np.exp(variance_bin * bins.log_variance))
+    fitted = units[FITTED] - law.coefficients[0, 0]
+    fitted_bin = np.round(fitted / width)
+    offset = fitted - fitted_bin * width
+    line_bins = [np.round(np.log(units[name]) / bins.log_line) for name in job.line_columns]
+    alike = [np.broadcast_to(b.astype(np.int64), n) for b in (*line_bins, variance_bin, fitted_bin)]
+    for by, weights in ((BY_PERSONS, persons), (BY_SQUARES, persons * units[SIZE])):
+        moment = weights * offset
+        sums |= zip(by, (weights, moment, moment * offset, weights * variance), strict=True)
+    for name in (*job.line_columns, *plan.x_names, *plan.z_names):
+        sums[name] = persons * units[name]
+    return [reported, units[CLASS], np.full(n, index), site, *alike], sums
+
+
+def _add_observed(job: Predictor, units: Units, persons: Floats, sums: Units) -> None:
+    rows = np.flatnonzero(units[SURVEY_ROW] >= 0)
+    for at, indicator in enumerate(job.indicators):
+        values = line_values(indicator.line, {name: units[name][rows] for name in job.line_columns})
+        sums[total_name(at)][rows] += persons[rows] * unit_values(
+            indicator, units[OBSERVED][rows], values
+        )
+
+
+def _tally(keys: Sequence[Ints], values: Sequence[Floats | None]) -> _Tally:
+    cell, example = number_combinations(keys)
+    sums = np.zeros((len(values), len(example)))
+    for total, column in zip(sums, values, strict=True):
+        if column is not None:
+            total[:] = np.bincount(cell, column)
+    return _Tally(np.array([key[example] for key in keys]), sums)
+
+
+def _merge(tallies: Sequence[_Tally]) -> _Tally:
+    if len(tallies) == 1:
+        return tallies[0]
+    keys = np.concatenate([tally.keys for tally in tallies], axis=1)
+    return _tally(list(keys), list(np.concatenate([tally.sums for tally in tallies], axis=1)))

@@ -1,0 +1,222 @@
+"""What a task needs to predict a part of the census. It pickles, and holds no households."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sae.errors import InputError, ModelError, listed
+from sae.estimation.data.arrays import Floats, Ints
+from sae.estimation.data.domains import Domains, Places
+from sae.estimation.data.grouping import number_combinations
+from sae.estimation.data.inputs import COUNT, OBSERVED, PLACE, SIZE, SURVEY_ROW, Batch, CensusPart
+from sae.estimation.data.terms import Term, term_values
+from sae.estimation.indicators.definitions import Indicator
+from sae.estimation.nested_error.fit.alpha import Regressors, linear_predictor
+from sae.estimation.nested_error.model.parameters import Groups, Parameters
+
+# A batch as a model reads it: the census's own columns, these, and the lines by their names.
+Units = dict[str, NDArray[Any]]
+CLASS = "_class"
+FITTED = "_fitted"  # x'b
+SCALE = "_scale"  # one over the precision weight
+
+Interval = Literal["normal", "hpd", "equal_tails"]
+
+_LEVEL = 0.95
+
+
+@dataclass(frozen=True)
+class SplitPredictor:
+    """The predictor of one split."""
+
+    split: str | None
+    stream: str  # what keys the split's random streams
+    terms: tuple[Term, ...]
+    regressors: Regressors | None
+    sampled: Mapping[str, Mapping[int, int]]  # by effect level: each sampled head's column
+    point: Parameters
+    drawn: Parameters | None = None  # the bootstrap's truths, or posterior or ELL draws
+    refits: Parameters | None = None  # the bootstrap's estimates
+
+    @property
+    def x_names(self) -> list[str]:
+        return [f"_x{index}" for index in range(len(self.terms))]
+
+    @property
+    def z_names(self) -> list[str]:
+        factors = () if self.regressors is None else self.regressors.factors
+        return [f"_z{index}" for index in range(len(factors))]
+
+    def x(self, units: Units) -> Floats:
+        return np.array([np.ones(len(units[PLACE])), *(units[name] for name in self.x_names)])
+
+    def z(self, units: Units) -> Floats | None:
+        if self.regressors is None:
+            return None
+        return np.array([np.ones(len(units[PLACE])), *(units[name] for name in self.z_names)])
+
+
+class EffectSites:
+    """The effect groups that some units of one split belong to."""
+
+    def __init__(self, plan: SplitPredictor, places: Places, place: Ints) -> None:
+        self._plan, self._places = plan, places
+        inner = places.heads[list(plan.sampled)[-1]][place]
+        heads, example = number_combinations([inner])
+        self.of_unit = heads
+        self._heads = {level: places.heads[level][inner[example]] for level in plan.sampled}
+        columns = [
+            np.array([plan.sampled[level].get(head, -1) for head in self._heads[level].tolist()])
+            for level in reversed(list(plan.sampled))
+        ]
+        self.groups = Groups(*columns)
+
+    def draw(self, laws: Parameters, n: int, seed: int, *keys: str) -> Floats:
+        """Return (n, groups) effects."""
+        normals = []
+        for level, heads in self._heads.items():
+            distinct, position = np.unique(heads, return_inverse=True)
+            drawn = self._places.normals(level, distinct, n, seed, *keys, self._plan.stream)
+            normals.append(drawn[:, position])
+        return laws.draw_effects(self.groups, normals)
+
+
+@dataclass(frozen=True)
+class Predictor:
+    name: str
+    seed: int
+    plans: Sequence[SplitPredictor]
+    domains: Domains
+    indicators: Sequence[Indicator]
+    categories: Mapping[str, Sequence[str]]
+    split: str | None
+    precision: str | None
+    keeps_observed: bool
+    interval: Interval = "normal"
+    counts_not_positive: bool = False
+
+    @property
+    def is_bootstrap(self) -> bool:
+        return self.plans[0].refits is not None
+
+    @property
+    def n_drawn(self) -> int:
+        return len(self.plans[0].drawn or ())
+
+    @property
+    def line_columns(self) -> list[str]:
+        return sorted({i.line.column for i in self.indicators if i.line and i.line.column})
+
+    def read(self, part: CensusPart) -> Iterator[tuple[int, Units]]:
+        """Yield each batch's units, split by split, with their plan's position."""
+        for batch in self.batches(part):
+            yield from self.units(batch)
+
+    def batches(self, part: CensusPart) -> Iterator[Batch]:
+        columns = [PLACE, SIZE, COUNT, *self.domains.by, *self.line_columns]
+        for plan in self.plans:
+            factors = () if plan.regressors is None else plan.regressors.factors
+            columns += [term.column for term in (*plan.terms, *(t for t, _ in factors if t))]
+        columns += [OBSERVED, SURVEY_ROW] if self.keeps_observed else []
+        columns += [self.precision] if self.precision else []
+        columns += (
+            [self.split] if self.split and self.split not in self.domains.places.levels else []
+        )
+        return (batch for batch in part.batches(list(dict.fromkeys(columns))) if len(batch[PLACE]))
+
+    def units(self, batch: Batch) -> Iterator[tuple[int, Units]]:
+        if self.split is None:
+            yield 0, self._units(batch, self.plans[0])
+            return
+        plan_of = self._plan_of(batch, self.split)
+        for index in np.flatnonzero(np.bincount(plan_of)).tolist():
+            rows = plan_of == index
+            own = {name: values[rows] for name, values in batch.items()}
+            yield index, self._units(own, self.plans[index])
+
+    def _plan_of(self, batch: Batch, split: str) -> Ints:
+        is_level = split in self.domains.places.levels
+        codes = batch[PLACE if is_level else split].astype(np.int64)
+        position, example = number_combinations([codes])
+        if is_level:
+            places = self.domains.places
+            path = (places.codes(level, codes[example]) for level in places.path(split))
+            values = list(map("/".join, zip(*path, strict=True)))
+        else:
+            values = [self.categories[split][code] for code in codes[example]]
+        index = {plan.split: at for at, plan in enumerate(self.plans)}
+        if missing := sorted(set(values) - set(index)):
+            raise ModelError(
+                f"The census has units whose {split} is {listed(missing)} and the survey has none, "
+                "so no model is fitted for them. Merge those values with others, or drop `split`."
+            )
+        return np.array([index[value] for value in values])[position]
+
+    def _units(self, batch: Batch, plan: SplitPredictor) -> Units:
+        n, values = len(batch[PLACE]), partial(term_values, batch, categories=self.categories)
+        x = [values(term) for term in plan.terms]
+        units = {name: batch[name] for name in (SIZE, COUNT, *self.line_columns)}
+        units |= zip(plan.x_names, x, strict=True)
+        units[PLACE] = batch[PLACE].astype(np.int64, copy=False)
+        units[CLASS] = self.domains.classes(batch, n)
+        units[FITTED] = linear_predictor(plan.point.coefficients[0], x, n)
+        if plan.regressors is not None:
+            units |= zip(plan.z_names, plan.regressors.columns(x, n, values), strict=True)
+        if self.precision:
+            if not (batch[self.precision] > 0).all():
+                raise InputError(
+                    f"The census's precision weight {self.precision!r} is not positive in some "
+                    "rows. Mend or drop them."
+                )
+            units[SCALE] = 1 / batch[self.precision]
+        if self.keeps_observed:
+            units[OBSERVED] = batch[OBSERVED]
+            units[SURVEY_ROW] = batch[SURVEY_ROW].astype(np.int64, copy=False)
+        return units
+
+
+def unobserved(units: Units) -> Floats:
+    """Return how many of the units that each row stands for have to be predicted."""
+    if SURVEY_ROW not in units:
+        return units[COUNT]
+    return np.maximum(units[COUNT] - (units[SURVEY_ROW] >= 0), 0)
+
+
+@dataclass(frozen=True)
+class DomainEstimates:
+    """The (domains, indicators, 4) estimate, MSE, lower and upper bound; NaN where unknown."""
+
+    ids: Ints
+    values: Floats
+
+    @classmethod
+    def of(cls, ids: Ints, *known: Floats) -> "DomainEstimates":
+        values = np.full((*known[0].shape, 4), np.nan)
+        values[:, :, : len(known)] = np.stack(known, axis=2)
+        return cls(ids, values)
+
+    @classmethod
+    def joined(cls, pieces: Sequence["DomainEstimates"]) -> "DomainEstimates":
+        ids = np.concatenate([piece.ids for piece in pieces])
+        order = np.argsort(ids)
+        return cls(ids[order], np.concatenate([piece.values for piece in pieces])[order])
+
+
+def interval(draws: Floats, kind: Interval) -> tuple[Floats, Floats]:
+    """Return the 95% interval of the last axis; NaN for a normal one, which needs no draws."""
+    if kind == "normal":
+        unknown = np.full(draws.shape[:-1], np.nan)
+        return unknown, unknown
+    draws, n = np.sort(draws, axis=-1), draws.shape[-1]
+    # Between order statistics this many apart lies 95% of the posterior, on average.
+    reach = min(int(np.ceil(_LEVEL * (n + 1))), n - 1)
+    first = np.full((*draws.shape[:-1], 1), (n - 1 - reach) // 2)
+    if kind == "hpd":
+        widths = draws[..., reach:] - draws[..., : n - reach]
+        first = widths.argmin(axis=-1, keepdims=True)
+    lower, upper = (np.take_along_axis(draws, at, axis=-1)[..., 0] for at in (first, first + reach))
+    return lower, upper

@@ -1,1 +1,0 @@
-"""Unit-level models: a nested error model fitted to the survey, and predicted over the census."""
