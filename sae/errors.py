@@ -66,3 +66,13 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     if nearest:
         return f"Did you mean {by_folded[nearest[0]]!r}?"
     return f"Choose from: {listed(by_folded.values(), most=30)}."
+
+
+def joined(items: Iterable[str], word: str = "and") -> str:
+    """Join items as a sentence does.
+
+    >>> joined(["a", "b", "c"], "or")
+    'a, b or c'
+    """
+    *first, last = items
+    return f"{', '.join(first)} {word} {last}" if first else last

@@ -116,7 +116,7 @@ def _describe_fault(fault: ErrorDetails, root: type[BaseModel], document: dict[s
         return f"{_dotted(place[:-1], document, place[-1])}: this key is required."
     key = _dotted(place, document)
     if fault["type"] == "extra_forbidden":
-        return f"{key}: unknown key. {suggestion(str(place[-1]), _keys_at(root, place[:-1]))}"
+        return f"{key}: unknown key. {suggestion(str(place[-1]), keys_at(root, place[:-1]))}"
     message = fault["msg"].removeprefix("Value error, ").replace("a valid tuple", "a list")
     if fault["type"] != "value_error" and not isinstance(fault["input"], dict):
         message = f"{message}, not {fault['input']!r}."
@@ -137,7 +137,8 @@ def _dotted(place: tuple[str | int, ...], document: Any, *more: str | int) -> st
     return ".".join([*keys, *map(str, more)])
 
 
-def _keys_at(root: type[BaseModel], place: tuple[str | int, ...]) -> list[str]:
+def keys_at(root: type[BaseModel], place: tuple[str | int, ...]) -> list[str]:
+    """Return the keys that the table at some place takes."""
     models = [root]
     for step in place:
         fields = [model.model_fields[str(step)] for model in models if step in model.model_fields]
@@ -147,6 +148,6 @@ def _keys_at(root: type[BaseModel], place: tuple[str | int, ...]) -> list[str]:
 
 def _models_in(annotation: Any) -> Iterator[type[BaseModel]]:
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
-        yield annotation
+        yield from getattr(annotation, "variants", lambda: [annotation])()
     for argument in get_args(annotation):
         yield from _models_in(argument)

@@ -8,18 +8,19 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from sae.api.arguments import names, validated
 from sae.errors import InputError, SettingsError, listed, suggestion
 from sae.estimation.data.arrays import Floats
-from sae.estimation.data.frames import Columns, geography_from, names, validated
+from sae.estimation.data.frames import Columns
 from sae.estimation.data.grouping import place_names
 from sae.estimation.data.inputs import Areas, DirectEstimates
+from sae.estimation.data.neighbours import neighbour_matrix
 from sae.estimation.data.terms import expand
 from sae.estimation.execution import single_threaded_blas
 from sae.estimation.indicators.definitions import Indicator, parse_indicator
+from sae.estimation.methods.fay_herriot import FayHerriot
 from sae.estimation.methods.fay_herriot.estimator import estimate_fay_herriot
-from sae.estimation.methods.fay_herriot.neighbours import neighbour_matrix
 from sae.estimation.methods.fay_herriot.options import (
-    FayHerriotOptions,
     FitMethod,
     Inverse,
     Transform,
@@ -28,9 +29,9 @@ from sae.estimation.methods.fay_herriot.scales import SCALES
 from sae.estimation.results import Result
 from sae.estimation.selection import SelectionOptions
 from sae.estimation.targets import Targets
+from sae.spec.tables import GeographySettings
 
 
-@single_threaded_blas()
 def fay_herriot(
     areas: pd.DataFrame,
     *,
@@ -86,6 +87,11 @@ def fay_herriot(
     replicates
         Of the bootstrap on a transformed scale. With 0 the MSE is the delta method's.
 
+    Returns
+    -------
+    Result
+        The estimates with their errors, the model's tables and its notes.
+
     Examples
     --------
     >>> towns = pd.DataFrame({"town": list("abcd"), "mean": [1, 5, 9, None], "var": 4.0})
@@ -104,15 +110,14 @@ def fay_herriot(
         "split": split,
         "replicates": replicates,
     }
-    options = validated(FayHerriotOptions, given, "the options")
-    try:
-        options.check_structure(has_neighbours=neighbours is not None)
-    except ValueError as error:
-        raise SettingsError(f"Cannot use the options: {error}") from None
-    rules = {"method": selection} if isinstance(selection, str) else selection
-    selecting = validated(SelectionOptions, rules, "`selection`")
-
-    geography = geography_from(area, levels)
+    # The links are given as a frame, but the same rules hold as for links from a file.
+    options = validated(
+        FayHerriot, given | {"neighbours": None if neighbours is None else "boundaries"}
+    )
+    selecting = validated(SelectionOptions, selection)
+    geography = validated(
+        GeographySettings, {"levels": names(levels) or [area], "area": area}
+    ).hierarchy
     path = list(geography.path(area))
     if time in path:
         raise SettingsError(f"`time` names the level {time!r}. Name the column of periods.")
@@ -159,7 +164,8 @@ def fay_herriot(
         _correlations(columns, covariances or {}, indicators, direct),
     )
     targets = Targets(geography, tuple(path), tuple(direct), names(time))
-    return estimate_fay_herriot(data, targets, options, selecting, seed=seed).announced()
+    with single_threaded_blas():
+        return estimate_fay_herriot(data, targets, options, selecting, seed=seed).announced()
 
 
 def _sorted(areas: pd.DataFrame, keys: list[str]) -> tuple[Columns, pd.DataFrame]:

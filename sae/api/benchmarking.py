@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from sae.api.arguments import validated
 from sae.errors import InputError, SettingsError, listed, suggestion
 from sae.estimation.benchmarking.estimator import (
     benchmark_estimates,
@@ -13,8 +14,8 @@ from sae.estimation.benchmarking.estimator import (
     usable_figures,
     with_lines,
 )
-from sae.estimation.benchmarking.options import BenchmarkOptions, Method
-from sae.estimation.data.frames import Columns, validated
+from sae.estimation.benchmarking.options import Adjustment, BenchmarkOptions
+from sae.estimation.data.frames import Columns
 from sae.estimation.indicators.definitions import Indicator, Line, parse_indicator
 from sae.estimation.results import Result
 from sae.estimation.targets import NATIONAL, Geography, Targets
@@ -25,7 +26,7 @@ def benchmark(
     *,
     to: Result | pd.DataFrame,
     level: str = NATIONAL,
-    method: Method = "ratio",
+    method: Adjustment = "ratio",
     independent: bool = False,
     warn_above: float = 0.1,
 ) -> Result:
@@ -48,9 +49,20 @@ def benchmark(
     -------
     Result
         New estimates, with the model's own tables and ``factors``.
+
+    Examples
+    --------
+    >>> import sae
+    >>> towns = pd.DataFrame({"town": list("abcd"), "mean": [1, 5, 9, 5], "var": 4, "persons": 10})
+    >>> model = sae.fay_herriot(
+    ...     towns, area="town", estimate="mean", variance="var", population="persons"
+    ... )
+    >>> result = sae.benchmark(model, to=pd.DataFrame({"estimate": [5.25]}), independent=True)
+    >>> result.tables["factors"]["ratio"].round(6).tolist()
+    [1.05]
     """
     given = {"level": level, "method": method, "independent": independent, "warn_above": warn_above}
-    options = validated(BenchmarkOptions, given, "the options")
+    options = validated(BenchmarkOptions, given)
     if not isinstance(result, Result):
         raise SettingsError("`result` must be what an estimator returned, not one of its tables.")
     estimates = result.estimates

@@ -1,26 +1,21 @@
 """Design-based estimates from a data frame."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Literal, get_args
 
 import pandas as pd
 
+from sae.api.arguments import Lines, names, target_tables, validated
 from sae.errors import SettingsError, suggestion
-from sae.estimation.data.frames import (
-    Columns,
-    Lines,
-    geography_from,
-    line_specs,
-    names,
-    survey_from_frame,
-    targets_from,
-    validated,
-)
-from sae.estimation.direct.design import DirectOptions, SinglePsu
+from sae.estimation.data.frames import Columns, spelt_alike, survey_from_frame
+from sae.estimation.direct.design import SinglePsu
 from sae.estimation.direct.estimator import estimate_direct
-from sae.estimation.direct.population import Method, estimate_with_population
+from sae.estimation.direct.population import PopulationMethod, estimate_with_population
 from sae.estimation.indicators.definitions import DEFAULT_INDICATORS, UserFunction
-from sae.estimation.results import Result
+from sae.estimation.indicators.measures import resolve_lines
+from sae.estimation.results import Note, Result
+from sae.spec.specification import Specification, targets_of
 
 
 def direct(
@@ -38,7 +33,7 @@ def direct(
     size: str | None = None,
     strata: str | None = None,
     psu: str | None = None,
-    method: Literal["hajek"] | Method = "hajek",
+    method: Literal["hajek"] | PopulationMethod = "hajek",
     population: pd.DataFrame | None = None,
     count: str = "population",
     poststrata: Sequence[str] = (),
@@ -68,6 +63,11 @@ def direct(
     replicates
         Of the PSU bootstrap, for indicators that are not means or totals.
 
+    Returns
+    -------
+    Result
+        The estimates of the sampled domains, and the table ``design_effects``.
+
     Examples
     --------
     >>> survey = pd.DataFrame({"town": list("aaaabb"), "income": [1, 2, 6, 7, 2, 9]})
@@ -76,30 +76,27 @@ def direct(
     [0.5, 0.5, 0.5]
     """
     _check_method(method, population is not None, bool(poststrata))
-    given = {"single_psu": single_psu, "replicates": replicates}
-    options = validated(DirectOptions, given, "the options")
-    geography, specs = geography_from(area, levels), line_specs(lines)
+    tables = target_tables(area, levels, report, by, indicators, lines, functions)
+    variances = {"single_psu": single_psu, "replicates": replicates}
+    spec = validated(Specification, {**tables, "variances": variances})
+    geography, options = spec.geography.hierarchy, spec.variances
+    notes: list[Note] = []
+    if population is None:  # or else its codes would have to follow
+        (survey,), notes = spelt_alike({"survey": survey}, geography.levels, names(by))
     sample = survey_from_frame(
         survey,
         welfare=welfare,
         text=(*geography.levels, *names(by), *names(poststrata)),
-        positive=[spec.column for spec in specs.values() if spec.column],
+        positive=spec.positive_columns,
         weight=weight,
         size=size,
         strata=() if strata is None else geography.identifying(strata),
         psu=() if psu is None else geography.identifying(psu),
     )
-    targets = targets_from(
-        sample,
-        geography,
-        indicators=indicators,
-        lines=specs,
-        functions=functions,
-        report=report,
-        by=by,
-    )
+    targets = targets_of(spec, resolve_lines(spec.indicators.lines, sample), functions)
     if method == "hajek":
-        return estimate_direct(sample, targets, options, seed=seed).announced()
+        result = estimate_direct(sample, targets, options, seed=seed)
+        return replace(result, notes=(*notes, *result.notes)).announced()
     if weight is None and method != "synthetic":
         raise SettingsError(f"The method {method!r} needs `weight`, summing to the population.")
     columns = Columns(population, "population")
@@ -113,7 +110,7 @@ def direct(
 
 
 def _check_method(method: str, has_population: bool, has_poststrata: bool) -> None:
-    known = ("hajek", *get_args(Method))
+    known = ("hajek", *get_args(PopulationMethod))
     if method not in known:
         raise SettingsError(f"There is no method {method!r}. {suggestion(str(method), known)}")
     if has_population == (method == "hajek"):

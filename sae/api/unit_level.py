@@ -1,173 +1,357 @@
-"""The unit-level estimators on data frames."""
+"""The unit-level methods on data frames, each with its own keys written out."""
 
-from collections import ChainMap
-from collections.abc import Callable, Mapping, Sequence
-from numbers import Integral
-from typing import Any, Literal
+# mypy: disable-error-code="empty-body"
+from collections.abc import Callable, Mapping
+from functools import wraps
+from typing import Any, Literal, ParamSpec
 
 import numpy as np
 import pandas as pd
 
-from sae.api.linking import Sources, Unmatched
-from sae.errors import InputError, SettingsError, listed, suggestion
+from sae.api.arguments import Functions, Lines, Names, Unmatched, names
+from sae.api.estimation import estimate
+from sae.errors import InputError, SettingsError, listed
 from sae.estimation.data.arrays import Floats
-from sae.estimation.data.frames import (
-    Columns,
-    Lines,
-    geography_from,
-    line_specs,
-    names,
-    targets_from,
-    validated,
-)
-from sae.estimation.data.terms import Term
-from sae.estimation.execution import Execution
-from sae.estimation.indicators.definitions import DEFAULT_INDICATORS, UserFunction
-from sae.estimation.nested_error.method import (
-    SelectedTerms,
-    fit_unit_model,
-    predict,
-    select_unit_terms,
-)
-from sae.estimation.nested_error.options import Method, UnitOptions
+from sae.estimation.data.frames import Columns
+from sae.estimation.indicators.definitions import DEFAULT_INDICATORS
+from sae.estimation.nested_error.options import Transform
 from sae.estimation.results import Result
-from sae.estimation.selection import SelectionOptions
 
-_ARGUMENTS = """
+Arguments = ParamSpec("Arguments")
+
+
+def _by_method(declared: Callable[Arguments, object]) -> Callable[Arguments, Result]:
+    """Give a signature the work of `estimate`, for the method of the same name.
+
+    Only the arguments that the caller gave are passed on. So the method can tell which keys were
+    stated, and a misspelt one gets the same suggestion as in a pipeline file.
+    """
+
+    @wraps(declared)
+    def call(*frames: Any, **given: Any) -> Result:
+        if "method" in given:
+            raise SettingsError(f"{declared.__name__} takes no `method`. Use sae.estimate.")
+        return estimate(*frames, method=declared.__name__, **given)
+
+    return call
+
+
+@_by_method
+def census_eb(
+    survey: pd.DataFrame,
+    census: pd.DataFrame,
+    *,
+    welfare: str,
+    area: str,
+    covariates: Names,
+    categorical: Names = (),
+    levels: Names | None = None,
+    report: Names | None = None,
+    by: Names = (),
+    indicators: Names = DEFAULT_INDICATORS,
+    lines: Lines | None = None,
+    functions: Functions | None = None,
+    weight: str | None = None,
+    size: str | None = None,
+    count: str | None = None,
+    id: str | None = None,
+    includes_survey: bool = True,
+    unmatched: Unmatched = "fail",
+    context: Names = (),
+    selection: str | Mapping[str, Any] = "none",
+    seed: int = 0,
+    threads: int | None = None,
+    transform: Transform = "log_shift",
+    transform_parameter: float | None = None,
+    transform_criterion: Literal["reml", "skewness"] = "reml",
+    effects: Names | None = None,
+    split: str | None = None,
+    weighted: bool | None = None,
+    replicates: int = 200,
+    unit_context: bool = False,
+    heteroskedasticity: Names = (),
+    simulations: int = 200,
+    fit: Literal["reml", "ml", "h3"] = "reml",
+    precision: str | None = None,
+    bootstrap: Literal["parametric", "wild"] = "parametric",
+    refit_transform: bool = False,
+    sample_in_census: bool = False,
+) -> Result:
+    """Predict every census unit given the survey (CensusEB), with a bootstrap MSE.
 
     Parameters
     ----------
-    survey, census
-        Data frames that name their shared columns alike, with no missing values in those used.
-    welfare, weight
-        Columns of the survey.
-    covariates
-        Columns of both. Those that are not numbers, or are in `categorical`, are categories.
-    area, levels, report, by
-        The domains. `levels` runs from coarse to fine, and is by default the area alone.
-    indicators, lines, functions
-        What to estimate. `lines` is one amount, or maps names to lines as in a pipeline file.
-        `functions` maps names to functions of welfare and person weights.
-    size, count
-        Persons in a unit, in both; and identical units that a census row stands for.
-    id, includes_survey
-        How the sampled units are found in the census: by a column of both, or by its omitting them.
-    unmatched
-        What to do with survey places that the census lacks: ``fail``, ``fit_only`` or ``drop``.
-    context
-        Levels at which the covariates' census means become candidates too.
-    selection
-        ``none``, ``lasso``, or the keys of a pipeline file's ``[selection]``.
-    **options
-        The keys of a pipeline file's model, such as ``transform``, ``effects`` and ``split``.
+    transform, transform_parameter, transform_criterion
+        The scale on which the model holds, its shift or power, and how that is chosen if not given.
+    effects
+        The levels of the random effects; by default the area.
+    split
+        A category or a level, each value of which gets its own selection and fit.
+    weighted
+        Whether the fit uses the survey's weights; by default, if there are any.
+    replicates, bootstrap, refit_transform
+        The bootstrap: its length (0 for no MSE), its kind, and whether each replicate chooses the
+        transformation again.
+    unit_context
+        Whether to use context covariates alone.
+    heteroskedasticity, precision
+        The regressors of the unit errors' variance, or a column by which that variance is divided.
+    simulations
+        Censuses simulated for indicators that need ranking, such as the Gini.
+    fit
+        How the variances are estimated.
+    sample_in_census
+        Whether to correct the MSE for a large sampling fraction.
+
+    Returns
+    -------
+    Result
+        The estimates with their errors, the model's tables and its notes.
+
+    See Also
+    --------
+    estimate : The arguments that describe the data and what to estimate.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd, sae
+    >>> rng = np.random.default_rng(0)
+    >>> census = pd.DataFrame({"town": np.repeat(range(20), 50), "rooms": rng.integers(1, 6, 1000)})
+    >>> noise = rng.normal(0, 0.3, 20)[census["town"]] + rng.normal(0, 0.5, 1000)
+    >>> survey = census.assign(income=np.exp(6 + 0.2 * census["rooms"] + noise))[::5]
+    >>> result = sae.census_eb(
+    ...     survey, census, welfare="income", area="town", covariates=["rooms"], lines=600
+    ... )
+    >>> result.coefficients["term"].tolist()
+    ['(Intercept)', 'rooms']
     """
 
 
-def _estimator(method: Method, summary: str) -> Callable[..., Result]:
-    def estimate(
-        survey: pd.DataFrame,
-        census: pd.DataFrame,
-        *,
-        welfare: str,
-        area: str,
-        covariates: Sequence[str],
-        categorical: Sequence[str] = (),
-        levels: Sequence[str] | None = None,
-        report: Sequence[str] | None = None,
-        by: Sequence[str] = (),
-        indicators: Sequence[str] = DEFAULT_INDICATORS,
-        lines: Lines | None = None,
-        functions: Mapping[str, UserFunction] | None = None,
-        weight: str | None = None,
-        size: str | None = None,
-        count: str | None = None,
-        id: str | None = None,
-        includes_survey: bool = True,
-        unmatched: Unmatched = "fail",
-        context: Sequence[str] = (),
-        selection: str | Mapping[str, Any] = "none",
-        seed: int = 0,
-        threads: int | None = None,
-        **options: Any,
-    ) -> Result:
-        if "method" in options:
-            raise SettingsError(f"{method} takes no `method`. Call that method's own function.")
-        if threads is not None and not (isinstance(threads, Integral) and threads >= 1):
-            raise SettingsError("`threads` must be a whole number, at least 1.")
-        if options.get("weighted") and weight is None:
-            raise SettingsError("`weighted` needs the survey's `weight`.")
-        model = validated(UnitOptions, {**options, "method": method}, "the options")
-        given = {"method": selection} if isinstance(selection, str) else selection
-        choosing = validated(SelectionOptions, given, "`selection`")
-        geography, specs = geography_from(area, levels), line_specs(lines)
-        sample, population, terms = Sources(
-            geography=geography,
-            options=model,
-            welfare=welfare,
-            covariates=names((*names(covariates), *names(categorical))),
-            categorical=names(categorical),
-            by=names(by),
-            lines=names([spec.column for spec in specs.values() if spec.column]),
-            context=names(context),
-            weight=weight,
-            size=size,
-            count=count,
-            id=id,
-            includes_survey=includes_survey,
-            unmatched=unmatched,
-        ).read(survey, census)
-        targets = targets_from(
-            sample,
-            geography,
-            indicators=indicators,
-            lines=specs,
-            functions=functions,
-            report=report,
-            by=by,
-        )
-        selected = SelectedTerms({None: terms}, {}, ())
-        if choosing.method != "none" or model.unit_context:
-            _check_forced(choosing, terms)
-            selected = select_unit_terms(sample, terms, model, choosing, geography, seed=seed)
-        fitted = fit_unit_model(sample, selected, model, geography)
-        execution = Execution() if threads is None else Execution(threads)
-        predicted = predict(fitted, population, targets, seed=seed, execution=execution)
-        tables: Any = (fitted.tables, selected.tables)
-        notes = (*selected.notes, *fitted.notes, *predicted.notes)
-        return Result(predicted.estimates, ChainMap(*tables), notes).announced()
+@_by_method
+def eb(
+    survey: pd.DataFrame,
+    census: pd.DataFrame,
+    *,
+    welfare: str,
+    area: str,
+    covariates: Names,
+    categorical: Names = (),
+    levels: Names | None = None,
+    report: Names | None = None,
+    by: Names = (),
+    indicators: Names = DEFAULT_INDICATORS,
+    lines: Lines | None = None,
+    functions: Functions | None = None,
+    weight: str | None = None,
+    size: str | None = None,
+    count: str | None = None,
+    id: str | None = None,
+    includes_survey: bool = True,
+    unmatched: Unmatched = "fail",
+    context: Names = (),
+    selection: str | Mapping[str, Any] = "none",
+    seed: int = 0,
+    threads: int | None = None,
+    transform: Transform = "log_shift",
+    transform_parameter: float | None = None,
+    transform_criterion: Literal["reml", "skewness"] = "reml",
+    effects: Names | None = None,
+    split: str | None = None,
+    weighted: bool | None = None,
+    replicates: int = 200,
+    unit_context: bool = False,
+    heteroskedasticity: Names = (),
+    simulations: int = 200,
+    fit: Literal["reml", "ml", "h3"] = "reml",
+    precision: str | None = None,
+    bootstrap: Literal["parametric", "wild"] = "parametric",
+    refit_transform: bool = False,
+) -> Result:
+    """Keep the sampled units' welfare and predict the others (EB), with a bootstrap MSE.
 
-    estimate.__name__ = estimate.__qualname__ = method
-    estimate.__doc__ = summary + _ARGUMENTS
-    return estimate
+    Parameters
+    ----------
+    id, includes_survey
+        How the sampled units are found in the census. One of the two is required.
+    transform, transform_parameter, transform_criterion, effects, split, weighted
+        As in `census_eb`.
+    replicates, bootstrap, refit_transform, unit_context, heteroskedasticity, precision
+        As in `census_eb`, as are `simulations` and `fit`.
+
+    Returns
+    -------
+    Result
+        The estimates with their errors, the model's tables and its notes.
+
+    See Also
+    --------
+    estimate : The arguments that describe the data and what to estimate.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd, sae
+    >>> rng = np.random.default_rng(0)
+    >>> census = pd.DataFrame({"town": np.repeat(range(20), 50), "rooms": rng.integers(1, 6, 1000)})
+    >>> noise = rng.normal(0, 0.3, 20)[census["town"]] + rng.normal(0, 0.5, 1000)
+    >>> survey = census.assign(income=np.exp(6 + 0.2 * census["rooms"] + noise))[::5]
+    >>> result = sae.eb(
+    ...     survey, census.drop(survey.index), includes_survey=False,
+    ...     welfare="income", area="town", covariates=["rooms"], indicators=["mean"],
+    ... )
+    >>> result.estimates[["level", "n_sample", "population"]].iloc[0].tolist()
+    ['national', np.int64(200), np.float64(1000.0)]
+    """
 
 
-def _check_forced(selection: SelectionOptions, terms: Sequence[Term]) -> None:
-    known = {name for term in terms for name in (term.name, term.column)}
-    for name in selection.force:
-        if name not in known:
-            raise SettingsError(
-                f"The forced term {name!r} is unknown. {suggestion(name, sorted(known))}"
-            )
+@_by_method
+def ell(
+    survey: pd.DataFrame,
+    census: pd.DataFrame,
+    *,
+    welfare: str,
+    area: str,
+    covariates: Names,
+    categorical: Names = (),
+    levels: Names | None = None,
+    report: Names | None = None,
+    by: Names = (),
+    indicators: Names = DEFAULT_INDICATORS,
+    lines: Lines | None = None,
+    functions: Functions | None = None,
+    weight: str | None = None,
+    size: str | None = None,
+    count: str | None = None,
+    id: str | None = None,
+    includes_survey: bool = True,
+    unmatched: Unmatched = "fail",
+    context: Names = (),
+    selection: str | Mapping[str, Any] = "none",
+    seed: int = 0,
+    threads: int | None = None,
+    transform: Transform = "log_shift",
+    transform_parameter: float | None = None,
+    transform_criterion: Literal["reml", "skewness"] = "reml",
+    effects: Names | None = None,
+    split: str | None = None,
+    weighted: bool | None = None,
+    replicates: int = 200,
+    unit_context: bool = False,
+    heteroskedasticity: Names = (),
+    simulations: int = 200,
+    fit: Literal["reml", "ml", "h3", "moments"] = "reml",
+    errors: Literal["normal", "empirical"] = "normal",
+    keep_effects: bool = False,
+) -> Result:
+    """Simulate censuses as Elbers, Lanjouw and Lanjouw do. Its `mse` is only a variance.
+
+    Parameters
+    ----------
+    transform, transform_parameter, transform_criterion, effects, split, weighted
+        As in `census_eb`.
+    unit_context, heteroskedasticity, fit
+        As in `census_eb`. `replicates` has no effect.
+    simulations
+        Censuses simulated, each under its own draw of the parameters.
+    errors
+        Whether effects and errors are normal, or drawn from the survey's residuals.
+    keep_effects
+        Whether each sampled group keeps its estimated effect.
+
+    Returns
+    -------
+    Result
+        The estimates with their errors, the model's tables and its notes.
+
+    See Also
+    --------
+    estimate : The arguments that describe the data and what to estimate.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd, sae
+    >>> rng = np.random.default_rng(0)
+    >>> census = pd.DataFrame({"town": np.repeat(range(20), 50), "rooms": rng.integers(1, 6, 1000)})
+    >>> noise = rng.normal(0, 0.3, 20)[census["town"]] + rng.normal(0, 0.5, 1000)
+    >>> survey = census.assign(income=np.exp(6 + 0.2 * census["rooms"] + noise))[::5]
+    >>> result = sae.ell(
+    ...     survey, census, welfare="income", area="town", covariates=["rooms"], lines=600
+    ... )
+    >>> "ell_variance" in [note.name for note in result.notes]
+    True
+    """
 
 
-census_eb = _estimator(
-    "census_eb", "Predict every census unit given the survey (CensusEB), with a bootstrap MSE."
-)
+@_by_method
+def hb(
+    survey: pd.DataFrame,
+    census: pd.DataFrame,
+    *,
+    welfare: str,
+    area: str,
+    covariates: Names,
+    categorical: Names = (),
+    levels: Names | None = None,
+    report: Names | None = None,
+    by: Names = (),
+    indicators: Names = DEFAULT_INDICATORS,
+    lines: Lines | None = None,
+    functions: Functions | None = None,
+    weight: str | None = None,
+    size: str | None = None,
+    count: str | None = None,
+    id: str | None = None,
+    includes_survey: bool = True,
+    unmatched: Unmatched = "fail",
+    context: Names = (),
+    selection: str | Mapping[str, Any] = "none",
+    seed: int = 0,
+    threads: int | None = None,
+    transform: Transform = "log_shift",
+    transform_parameter: float | None = None,
+    transform_criterion: Literal["reml", "skewness"] = "reml",
+    effects: Names | None = None,
+    split: str | None = None,
+    weighted: bool | None = None,
+    replicates: int = 200,
+    fit: Literal["reml", "ml", "h3"] = "reml",
+    precision: str | None = None,
+    draws: int = 1000,
+    interval: Literal["hpd", "equal_tails"] = "hpd",
+    subsample: int | None = None,
+) -> Result:
+    """Estimate by hierarchical Bayes, with posterior variances and credible intervals.
 
+    Parameters
+    ----------
+    transform, transform_parameter, transform_criterion, effects, split, precision
+        As in `census_eb`. `fit`, `weighted` and `replicates` have no effect.
+    draws, interval
+        The draws from the posterior, and whether intervals are the shortest or have equal tails.
+    subsample
+        Units of each finest domain from which each draw measures indicators that need ranking.
 
-eb = _estimator(
-    "eb", "Keep the sampled units' welfare and predict the others (EB), with a bootstrap MSE."
-)
+    Returns
+    -------
+    Result
+        The estimates with their errors, the model's tables and its notes.
 
+    See Also
+    --------
+    estimate : The arguments that describe the data and what to estimate.
 
-ell = _estimator(
-    "ell", "Simulate censuses as Elbers, Lanjouw and Lanjouw do. Its `mse` is only a variance."
-)
-
-
-hb = _estimator(
-    "hb", "Estimate by hierarchical Bayes, with posterior variances and credible intervals."
-)
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd, sae
+    >>> rng = np.random.default_rng(0)
+    >>> census = pd.DataFrame({"town": np.repeat(range(20), 50), "rooms": rng.integers(1, 6, 1000)})
+    >>> noise = rng.normal(0, 0.3, 20)[census["town"]] + rng.normal(0, 0.5, 1000)
+    >>> survey = census.assign(income=np.exp(6 + 0.2 * census["rooms"] + noise))[::5]
+    >>> result = sae.hb(
+    ...     survey, census, welfare="income", area="town", covariates=["rooms"], lines=600
+    ... )
+    >>> result.tables["rho_posterior"].columns.tolist()
+    ['split', 'rho', 'density']
+    """
 
 
 def eblup(
@@ -176,7 +360,7 @@ def eblup(
     *,
     welfare: str,
     area: str,
-    covariates: Sequence[str],
+    covariates: Names,
     count: str,
     weight: str | None = None,
     fit: Literal["reml", "ml", "h3"] = "reml",
@@ -193,6 +377,27 @@ def eblup(
     areas
         One row per area, with the population's mean of each covariate under the same name, and
         its number of units in `count`.
+    count, weight, fit, replicates, unmatched, seed
+        As in `census_eb`.
+
+    Returns
+    -------
+    Result
+        The mean of each area and of the nation (Battese, Harter and Fuller, 1988).
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd, sae
+    >>> rng = np.random.default_rng(0)
+    >>> census = pd.DataFrame({"town": np.repeat(range(20), 50), "rooms": rng.integers(1, 6, 1000)})
+    >>> noise = rng.normal(0, 0.3, 20)[census["town"]] + rng.normal(0, 0.5, 1000)
+    >>> survey = census.assign(income=np.exp(6 + 0.2 * census["rooms"] + noise))[::5]
+    >>> towns = census.groupby("town", as_index=False)["rooms"].mean().assign(units=50)
+    >>> result = sae.eblup(
+    ...     survey, towns, welfare="income", area="town", covariates=["rooms"], count="units"
+    ... )
+    >>> len(result.estimates)
+    21
     """
     sampled, known = Columns(survey, "survey"), Columns(areas, "table of areas")
     codes = pd.Index(known.text(area))

@@ -1,5 +1,6 @@
 """What every method returns, and how its table of estimates gets CVs and intervals."""
 
+import inspect
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -10,7 +11,7 @@ import pandas as pd
 from sae.errors import SaeWarning, listed
 
 if TYPE_CHECKING:
-    from sae.report.charts.figure import Figures
+    from sae.charts.figure import Figures
 
 
 import numpy as np
@@ -67,7 +68,7 @@ class Result:
 
     def summary(self) -> str:
         """Return the estimates in brief, the fit and the notes, as text."""
-        from sae.report.charts.model_summary import as_text, digest
+        from sae.charts.model_summary import as_text, digest
 
         return as_text(digest(self.estimates, self.tables), self._remarks())
 
@@ -79,7 +80,7 @@ class Result:
         direct
             Direct estimates of the same places, to compare the model with.
         """
-        from sae.report.charts.model_summary import result_figures
+        from sae.charts.model_summary import result_figures
 
         return result_figures(self.estimates, self.tables, direct.estimates if direct else None)
 
@@ -87,7 +88,7 @@ class Result:
         return self.summary()
 
     def _repr_html_(self) -> str:
-        from sae.report.charts.model_summary import as_html, digest
+        from sae.charts.model_summary import as_html, digest
 
         return as_html(digest(self.estimates, self.tables), self._remarks())
 
@@ -96,9 +97,12 @@ class Result:
 
     def announced(self) -> "Result":
         """Raise each warning among the notes as a `SaeWarning`, at a public function's caller."""
+        frame, depth = inspect.currentframe(), 1
+        while frame is not None and frame.f_globals.get("__name__", "").startswith("sae."):
+            frame, depth = frame.f_back, depth + 1
         for note in self.notes:
             if note.severity == "warning":
-                warnings.warn(note.message, SaeWarning, stacklevel=3)
+                warnings.warn(note.message, SaeWarning, stacklevel=depth)
         return self
 
 

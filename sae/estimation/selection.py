@@ -12,11 +12,12 @@ from typing import Any, Literal, TypeVar
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import Field, model_validator
 
-from sae.errors import ModelError, SettingsError, listed, suggestion
+from sae.errors import ModelError, listed
 from sae.estimation.data.arrays import Floats, Ints
 from sae.estimation.execution import stream
+from sae.toml_files import Section
 
 Item = TypeVar("Item")
 PValues = Callable[[list[int]], Floats]  # design columns, intercept first, to their p-values
@@ -36,10 +37,8 @@ _PATH_TYPES = {
 }
 
 
-class SelectionOptions(BaseModel):
-    """How covariates are chosen."""
-
-    model_config = ConfigDict(frozen=True, extra="forbid")
+class SelectionOptions(Section):
+    """How covariates are chosen. The name of a method is short for a table with that method."""
 
     method: Literal["lasso", "none"] = "lasso"
     folds: int = Field(default=20, ge=2)
@@ -47,6 +46,15 @@ class SelectionOptions(BaseModel):
     significance: float = Field(default=0.01, gt=0, le=1)
     max_vif: float = Field(default=3.0, ge=1)
     force: tuple[str, ...] = ()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _accept_a_method(cls, given: Any) -> Any:
+        return {"method": given} if isinstance(given, str) else given
+
+    def forces(self, term: str) -> bool:
+        """Whether a term stays whatever the data say, by its own name or by its column's."""
+        return any(term == name or term.startswith(f"{name}=") for name in self.force)
 
 
 @dataclass(frozen=True)
@@ -70,7 +78,6 @@ def select_terms(
     p_values: PValues,
     weights: Floats | None = None,
     groups: NDArray[Any] | None = None,
-    forced: Sequence[str] = (),
     seed: int = 0,
 ) -> Selection:
     """Choose the columns of a design matrix.
@@ -85,13 +92,10 @@ def select_terms(
         Fits the model on some design columns and returns a p-value for each.
     groups : ndarray of shape (n,), optional
         Rows with one label share a fold.
-    forced
-        Terms, or categorical columns, that stay whatever the data say. `options.force` adds
-        those of its names that are candidates here.
     """
     weights = np.ones(len(response)) if weights is None else weights
     _check_finite(design, names, response)
-    fixed = _forced_columns(names, forced, options.force)
+    fixed = [at for at, name in enumerate(names, start=1) if options.forces(name)]
     varies = np.ptp(design, axis=0) > _CONSTANT * np.abs(design).max(axis=0)
     reasons = {column: "constant" for column in range(1, design.shape[1]) if not varies[column]}
     kept = [column for column in dict.fromkeys([*fixed, *range(len(varies))]) if varies[column]]
@@ -149,19 +153,6 @@ def _check_finite(design: Floats, names: Sequence[str], response: Floats) -> Non
     labels = [*names, "the response"]
     if faulty := [label for label, ok in zip(labels, is_finite, strict=True) if not ok]:
         raise ModelError(f"Missing or infinite values in {listed(faulty)}. Fill or drop them.")
-
-
-def _forced_columns(
-    names: Sequence[str], required: Sequence[str], optional: Sequence[str]
-) -> list[int]:
-    def matches(wanted: str) -> list[int]:
-        numbered = enumerate(names, start=1)
-        return [i for i, name in numbered if name == wanted or name.startswith(f"{wanted}=")]
-
-    for name in required:
-        if not matches(name):
-            raise SettingsError(f"The forced term {name!r} is unknown. {suggestion(name, names)}")
-    return sorted({column for name in (*required, *optional) for column in matches(name)})
 
 
 def _assign_folds(

@@ -70,10 +70,24 @@ def run(
     scheduler
         The address of a Dask scheduler, for the work on the census.
 
+    Returns
+    -------
+    Run
+        The published run.
+
     Raises
     ------
     SaeError
         If the run fails. Its folder stays, and the published run is untouched.
+
+    Examples
+    --------
+    >>> import sae
+    >>> try:
+    ...     estimates = sae.run("pipeline.toml", memory_limit="4GB").estimates
+    ... except sae.SaeError as error:
+    ...     print(type(error).__name__, error.exit_code)
+    SettingsError 2
     """
     return execute(Path(path), Options(fresh, threads, memory_limit, scheduler))
 

@@ -14,6 +14,8 @@ from pydantic import (
     model_validator,
 )
 
+from sae.toml_files import FilePath
+
 Format = Literal[
     "csv",
     "fixed_width",
@@ -75,3 +77,10 @@ class ReadOptions(BaseModel):
         if self.layout is not None and self.dictionary is not None:
             raise ValueError("give either layout or dictionary, not both")
         return self
+
+
+class SourceSettings(ReadOptions):
+    """A file, or a pattern of files, and how to read it."""
+
+    path: FilePath
+    dictionary: FilePath | None = None

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from sae.report.charts.estimates import DIRECT
-from sae.report.charts.labels import COUNT, Unit, indicator_label, prominence, unit_of
+from sae.charts.estimates import DIRECT
+from sae.charts.labels import COUNT, Unit, indicator_label, prominence, unit_of
 from sae.report.tables import Record, Tables, quoted
 
 NATIONAL = "national"

@@ -4,9 +4,9 @@ import re
 from dataclasses import dataclass
 from typing import Any
 
+from sae.charts.labels import PERCENT
 from sae.errors import AuditError, InputError, SettingsError, listed
 from sae.report.atlas import Atlas
-from sae.report.charts.labels import PERCENT
 from sae.report.tables import Record, Tables, quoted
 
 _OUTCOMES = {

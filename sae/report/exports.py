@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from sae.charts.labels import in_sentence
 from sae.report.atlas import QUALITIES, SUPPRESSED, Atlas, Key, View
-from sae.report.charts.labels import in_sentence
 from sae.report.methods import method_name
 from sae.report.pictures import EMPTY, HATCHED, Picture
 from sae.report.scales import Scale, cv_scale, estimate_scales

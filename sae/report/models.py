@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sae.charts.estimates import DIRECT, comparison_figures, estimate_figures
+from sae.charts.figure import Figure
+from sae.charts.fits import FIT_TABLES, fit_figures, separate_fits
+from sae.charts.labels import PERCENT, Unit
 from sae.report.atlas import CAUTION, NATIONAL, OK, SUPPRESSED, Atlas, Key
-from sae.report.charts.estimates import DIRECT, comparison_figures, estimate_figures
-from sae.report.charts.figure import Figure
-from sae.report.charts.fits import FIT_TABLES, fit_figures, separate_fits
-from sae.report.charts.labels import PERCENT, Unit
 from sae.report.methods import method_name
 
 _MOST_FITS = 12  # of one model

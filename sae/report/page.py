@@ -8,7 +8,7 @@ from typing import Any
 import jinja2
 from markupsafe import Markup, escape
 
-from sae.report.charts.labels import COUNT, PERCENT, figure_text
+from sae.charts.labels import COUNT, PERCENT, figure_text
 
 _TEMPLATES = Path(__file__).with_name("templates")
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from sae.charts.labels import PERCENT, indicator_label
 from sae.report.atlas import NATIONAL, QUALITIES, Atlas, View, heading
-from sae.report.charts.labels import PERCENT, indicator_label
 from sae.report.scales import Scale, cv_scale, estimate_scales
 
 _MOST_ESTIMATES = 500_000  # about 4 MB of page

@@ -8,7 +8,7 @@ from io import BytesIO
 import numpy as np
 from PIL import Image, ImageColor, ImageDraw
 
-from sae.report.charts.figure import FONT, INK, rasterise
+from sae.charts.figure import FONT, INK, rasterise
 from sae.report.page import render
 from sae.report.scales import Scale
 

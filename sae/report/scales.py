@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sae.charts.estimates import DIRECT
+from sae.charts.labels import PERCENT, Unit
 from sae.report.atlas import Atlas, Key
-from sae.report.charts.estimates import DIRECT
-from sae.report.charts.labels import PERCENT, Unit
 
 # After Cynthia Brewer's schemes. Lightness alone orders them, which suits the colour-blind.
 _WARM = ("#fff0ae", "#fec44f", "#fe9929", "#e2620e", "#b03f03", "#762a05")

@@ -6,8 +6,8 @@ from typing import Any
 import pandas as pd
 import xlsxturbo
 
+from sae.charts.labels import indicator_label
 from sae.report.atlas import Atlas
-from sae.report.charts.labels import indicator_label
 from sae.report.methods import flag_rules, methods_text
 from sae.report.tables import quoted
 

@@ -7,17 +7,16 @@ from pathlib import Path
 from typing import Any
 
 from sae.errors import InputError
+from sae.estimation.data.frames import census_from_frame
 from sae.estimation.results import Note
 from sae.pipeline.runs.keys import software_digest
 from sae.readers.files import matching_files
-from sae.simulation.frame import Frame, write_frame
 from sae.simulation.hybrid import fit_welfare_model
-from sae.simulation.reading import write_census
-from sae.simulation.replicates import Replicator, opened
+from sae.simulation.population import WelfareModel, simulated_units
+from sae.simulation.replicates import Replicator, SavedScenario, opened
+from sae.simulation.sources import write_census
+from sae.simulation.stored_census import load_census, save_census
 from sae.simulation.study import Scenario
-from sae.simulation.synthetic import simulated_units
-from sae.simulation.welfare import WelfareModel
-from sae.simulation.world import Blueprint
 
 _WITHOUT_EFFECT = {"name", "description", "output", "replicates"}
 
@@ -32,20 +31,20 @@ class Preparer:
     _digests: dict[Path, list[str]] = field(default_factory=dict)
 
     def prepare(self, scenario: Scenario) -> tuple[Replicator, list[Note]]:
-        folder = self._frame(scenario)
+        folder = self._census(scenario)
         notes, model = list(self._notes[folder]), None
         if scenario.population is not None:
             model = WelfareModel.of(scenario.population)
         elif scenario.hybrid is not None:
-            model, remarks = fit_welfare_model(Frame(folder), scenario, self.scratch)
+            model, remarks = fit_welfare_model(load_census(folder), scenario, self.scratch)
             notes += remarks
         settings = scenario.model_dump(exclude=_WITHOUT_EFFECT)
-        key = self._key([settings, scenario.numeric, self.software])
-        task = Replicator(key, Blueprint(scenario, folder, model))
+        key = self._key([settings, self.software])
+        task = Replicator(key, SavedScenario(scenario, folder, model))
         opened(task)
         return task, notes
 
-    def _frame(self, scenario: Scenario) -> Path:
+    def _census(self, scenario: Scenario) -> Path:
         tables = {"seed", "population", "census", "survey", "geography", "columns", "psus"}
         columns = (scenario.number_columns, scenario.category_columns, scenario.positive_columns)
         folder = self.scratch / self._key([scenario.model_dump(include=tables), columns])
@@ -54,14 +53,14 @@ class Preparer:
         if scenario.population is None:
             self._notes[folder] = write_census(folder, scenario, self.scratch)
         else:
-            write_frame(
-                folder,
+            table = census_from_frame(
                 simulated_units(scenario.population, scenario.seed),
-                scenario.hierarchy,
+                scenario.geography.hierarchy,
                 numeric=list(scenario.population.covariates),
                 positive=scenario.positive_columns,
                 categorical=scenario.category_columns,
             )
+            save_census(folder, table)
             self._notes[folder] = []
         return folder
 

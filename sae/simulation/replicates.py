@@ -1,16 +1,119 @@
-"""One replicate of a scenario: the task that runs on a thread, a process or a cluster."""
+"""A scenario's replicates: what they share, and the task that draws and estimates one of them."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
+from itertools import pairwise
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
+from sae.errors import ModelError
 from sae.estimation.data.arrays import Floats, Ints
-from sae.estimation.execution import single_threaded_blas, stream
-from sae.simulation.methods import Methods
-from sae.simulation.world import Blueprint, World
+from sae.estimation.data.census_table import CensusTable
+from sae.estimation.data.inputs import SIZE, Survey
+from sae.estimation.execution import Execution, single_threaded_blas, stream
+from sae.estimation.indicators.definitions import Indicator, build_indicators
+from sae.estimation.indicators.measures import line_values, measure, resolve_lines, unit_values
+from sae.estimation.results import Note, Result
+from sae.estimation.targets import Targets
+from sae.procedure.covariates import check_names, list_covariates
+from sae.procedure.in_memory import MemoryData, UnseenCategoryError
+from sae.procedure.steps import Procedure
+from sae.simulation.population import WelfareModel
+from sae.simulation.sampling import Draw, Sampler
+from sae.simulation.stored_census import WELFARE, load_census
+from sae.simulation.study import Scenario
+from sae.spec.specification import BENCHMARKED, DIRECT
 
+FAILED = "failed"  # the note of a model that cannot be fitted to a sample
 FIGURES = ["estimate", "mse", "lower", "upper"]
+
+
+@dataclass(frozen=True)
+class SavedScenario:
+    """All that a worker is sent. The households stay in `folder`."""
+
+    scenario: Scenario
+    folder: Path
+    model: WelfareModel | None  # None where the census has its own welfare
+
+
+class OpenScenario:
+    """Random streams are keyed by replicate and not by scenario, so scenarios share their luck."""
+
+    def __init__(self, saved: SavedScenario) -> None:
+        self.scenario, self.census = saved.scenario, load_census(saved.folder)
+        self._catalogue = list_covariates(self.scenario, self.census.places, self.census.categories)
+        check_names(self.scenario, self._catalogue)
+        self._model = saved.model
+        self._explained = None if self._model is None else self._model.explained(self.census)
+        self._first_welfare = self._draw_welfare(0)
+        self._sampler = Sampler(self.census, self.scenario.sample, self._first_welfare)
+        geography, asked = self.census.geography, self.scenario.indicators
+        # A relative line is set once, from the first population, and all methods are told it.
+        everyone = Survey(self.census.places, self._first_welfare, self.census.columns[SIZE])
+        indicators = build_indicators(asked.names, resolve_lines(asked.lines, everyone))
+        benchmarks = {m.benchmark.level for m in self.scenario.models.values() if m.benchmark}
+        report = tuple(n for n in geography.levels if n in {*benchmarks, geography.area})
+        self.targets = Targets(geography, report, indicators)
+
+    @cached_property
+    def population(self) -> Floats:
+        """The persons in each area."""
+        return np.add.reduceat(self.census.columns[SIZE], self.census.area_bounds[:-1])
+
+    def welfare_and_truth(self, replicate: int) -> tuple[Floats, Floats]:
+        """Return each unit's welfare, and the (indicators, areas) true values."""
+        if not self.scenario.redraws_welfare:
+            return self._first_welfare, self._first_truth
+        welfare = self._draw_welfare(replicate)
+        return welfare, true_values(self.census, welfare, self.targets.indicators)
+
+    def sample(self, replicate: int, welfare: Floats) -> Draw:
+        if not self.scenario.redraws_sample:
+            return self._first_sample
+        return self._sampler.draw(welfare, stream(self.scenario.seed, "sample", replicate))
+
+    def survey(self, draw: Draw, welfare: Floats) -> Survey:
+        rows, size = draw.rows, self.census.columns[SIZE]
+        units = self.census.units(rows)
+        return Survey(units, welfare[rows], size[rows], draw.weight, draw.strata, draw.psu)
+
+    def procedure(self, replicate: int, draw: Draw, welfare: Floats) -> Procedure:
+        seed = int(stream(self.scenario.seed, "estimators", replicate).integers(2**31))
+        survey = self.survey(draw, welfare)
+        data = MemoryData(self.scenario, self.census, self._catalogue, survey, draw.rows, seed)
+        return Procedure(self.scenario, data, self.targets, Execution(1), seed)
+
+    def _draw_welfare(self, replicate: int) -> Floats:
+        if self._model is None or self._explained is None:
+            return self.census.columns[WELFARE]
+        rng = stream(self.scenario.seed, "welfare", replicate)
+        return self._model.draw(self.census, self._explained, rng)
+
+    @cached_property
+    def _first_truth(self) -> Floats:
+        return true_values(self.census, self._first_welfare, self.targets.indicators)
+
+    @cached_property
+    def _first_sample(self) -> Draw:
+        return self._sampler.draw(self._first_welfare, stream(self.scenario.seed, "sample", 0))
+
+
+def true_values(census: CensusTable, welfare: Floats, indicators: Sequence[Indicator]) -> Floats:
+    size, starts = census.columns[SIZE], census.area_bounds[:-1]
+    areas = [slice(*bounds) for bounds in pairwise(census.area_bounds)]
+    truth = np.empty((len(indicators), len(areas)))
+    for row, indicator in zip(truth, indicators, strict=True):
+        line = np.broadcast_to(line_values(indicator.line, census.columns), welfare.shape)
+        if indicator.is_additive:
+            row[:] = np.add.reduceat(size * unit_values(indicator, welfare, line), starts)
+            row /= 1 if indicator.kind == "n_poor" else np.add.reduceat(size, starts)
+        else:
+            row[:] = [measure(indicator, welfare[area], size[area], line[area]) for area in areas]
+    return truth
 
 
 @dataclass(frozen=True)
@@ -28,7 +131,7 @@ class Replicator:
     """Called with a replicate's number. `key` stands for all that the outcomes depend on."""
 
     key: str
-    blueprint: Blueprint
+    saved: SavedScenario
 
     def __hash__(self) -> int:
         return hash(self.key)
@@ -37,27 +140,51 @@ class Replicator:
         return isinstance(other, Replicator) and self.key == other.key
 
     def __call__(self, replicate: int) -> Outcome:
-        world, methods = opened(self)
+        world = opened(self)
         scenario, indicators = world.scenario, list(world.targets.indicators)
         welfare, truth = world.welfare_and_truth(replicate)
         draw = world.sample(replicate, welfare)
-        seed = int(stream(scenario.seed, "estimators", replicate).integers(2**31))
         names = scenario.model_names
         figures = np.full((len(indicators), len(names), len(FIGURES), truth.shape[1]), np.nan)
         warnings = []
         with single_threaded_blas():
-            for name, result in methods.estimate(world.survey(draw, welfare), draw.rows, seed):
-                figures[:, names.index(name)] = methods.by_area(
-                    result.estimates, indicators, FIGURES
-                )
-                found = {n.name: n.message for n in result.notes if n.severity == "warning"}
+            for name, result in _results(world.procedure(replicate, draw, welfare)):
+                figures[:, names.index(name)] = _by_area(world.census, result.estimates, indicators)
+                found = {n.name: n.message for n in result.notes[::-1] if n.severity == "warning"}
                 warnings += [(name, *each) for each in found.items()]
-        n_sample = np.diff(draw.rows.searchsorted(world.frame.area_bounds))
+        n_sample = np.diff(draw.rows.searchsorted(world.census.area_bounds))
         return Outcome(truth, figures, n_sample, warnings)
 
 
 @lru_cache(maxsize=1)
-def opened(replicator: Replicator) -> tuple[World, Methods]:
+def opened(replicator: Replicator) -> OpenScenario:
     """Open the scenario once in each process."""
-    world = World(replicator.blueprint)
-    return world, Methods(world)
+    return OpenScenario(replicator.saved)
+
+
+def _results(procedure: Procedure) -> Iterator[tuple[str, Result]]:
+    """Yield each model's result. One that cannot be fitted has a note and no estimates."""
+    yield DIRECT, procedure.direct
+    for name, model in procedure.models.items():
+        current = name
+        try:
+            yield name, (result := model.estimate())
+            if model.method.benchmark is not None:
+                current = BENCHMARKED.format(name)
+                yield current, model.benchmark(result.estimates)
+        except (ModelError, UnseenCategoryError) as error:
+            yield current, Result(procedure.direct.estimates[:0], notes=(Note(FAILED, str(error)),))
+
+
+def _by_area(census: CensusTable, table: pd.DataFrame, indicators: Sequence[Indicator]) -> Floats:
+    """Return the (indicators, FIGURES, areas) values of a table, NaN where it has no row."""
+    places, level = census.hierarchy, census.geography.area
+    found = np.full((len(indicators), len(FIGURES), len(census.area_bounds) - 1), np.nan)
+    if len(table := table[table["level"] == level]):
+        area = places.numbers[level][places.of_rows(table, level)]
+        names, lines = (table[key].to_numpy(object, na_value=None) for key in ("indicator", "line"))
+        values = table[FIGURES].to_numpy(np.float64, na_value=np.nan)
+        for own, indicator in zip(found, indicators, strict=True):
+            rows = (names == indicator.name) & (lines == indicator.line_name)
+            own[:, area[rows]] = values[rows].T
+    return found

@@ -5,9 +5,9 @@ from collections.abc import Hashable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from sae.charts.figure import Figure, box_plot
+from sae.charts.labels import figure_text
 from sae.estimation.indicators.definitions import Indicator
-from sae.report.charts.figure import Figure, box_plot
-from sae.report.charts.labels import figure_text
 from sae.report.page import render
 from sae.simulation import verdicts
 from sae.simulation.scorecard import Scorecard

@@ -54,7 +54,7 @@ def run_study(
             for replicate, outcome in zip(missing, outcomes, strict=True):
                 store.add(task.key, replicate, outcome)
             stored = partial(store.outcomes, task.key, replicates)
-            cards.append(score_scenario(name, opened(task)[0], stored, notes))
+            cards.append(score_scenario(name, opened(task), stored, notes))
     return cards
 
 

@@ -1,21 +1,22 @@
 """Sample designs: simple random, stratified and two-stage, each optionally informative."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from sae.errors import SettingsError, listed
 from sae.estimation.data.arrays import Floats, Ints
-from sae.estimation.data.grouping import combine_codes
-from sae.simulation.frame import Frame
-from sae.simulation.sections import SampleSettings
+from sae.estimation.data.census_table import CensusTable
+from sae.estimation.data.grouping import combine_codes, place_names
+from sae.simulation.tables import SampleSettings
 
 _FEWEST = 2  # units or PSUs of a stratum whose size is computed: a variance needs two
 
 
 @dataclass(frozen=True)
 class Draw:
-    """One sample, in ascending order of the frame's rows."""
+    """One sample, in ascending order of the census's rows."""
 
     rows: Ints
     weight: Floats  # one over the exact chance of selection
@@ -70,14 +71,17 @@ def _members(groups: Ints) -> list[Ints]:
 class Sampler:
     """Draws samples of one design. `welfare` sets the sizes that a target RSE needs."""
 
-    def __init__(self, frame: Frame, settings: SampleSettings, welfare: Floats) -> None:
+    def __init__(self, census: CensusTable, settings: SampleSettings, welfare: Floats) -> None:
         self._settings = settings
         name = settings.strata
-        self._stratum = np.zeros(len(frame), np.int64) if name is None else frame.groups(name)
-        self._names = ["all"] if name is None else frame.group_names(name)
+        self._stratum = np.zeros(len(census), np.int64) if name is None else census.groups(name)
+        self._names: Sequence[str] = ["all"]
+        if name is not None:
+            is_level = name in census.geography.levels
+            self._names = place_names(census.labels(name)) if is_level else census.categories[name]
         self._psu = None
         if settings.design == "two_stage":
-            psus = frame.groups(settings.psu or frame.geography.levels[-1])
+            psus = census.groups(settings.psu or census.geography.levels[-1])
             self._psu = combine_codes([self._stratum, psus])
         strata = _members(self._stratum)
         self.sizes = self._sizes(strata, welfare)  # units, or PSUs, to draw in each stratum

@@ -9,12 +9,10 @@ import pandas as pd
 
 from sae.estimation.indicators.definitions import Indicator
 from sae.estimation.results import Note
-from sae.simulation.methods import FAILED
-from sae.simulation.replicates import FIGURES, Outcome
+from sae.simulation.replicates import FAILED, FIGURES, OpenScenario, Outcome
 from sae.simulation.scores import Performance, summarise_splits
 from sae.simulation.study import Scenario
 from sae.simulation.verdicts import conclude, judge_models, judge_splits
-from sae.simulation.world import World
 
 Outcomes = Callable[[], Iterator[Outcome]]
 
@@ -57,11 +55,13 @@ class Scorecard:
         return conclude(self.about(self.summary, indicator), self.about(self.splits, indicator))
 
 
-def score_scenario(name: str, world: World, outcomes: Outcomes, notes: Sequence[Note]) -> Scorecard:
+def score_scenario(
+    name: str, world: OpenScenario, outcomes: Outcomes, notes: Sequence[Note]
+) -> Scorecard:
     """Read the outcomes once for each indicator, so that only one's figures are in memory."""
     scenario, names = world.scenario, world.scenario.model_names
     n_sample = np.array([outcome.n_sample for outcome in outcomes()])
-    places = world.frame.labels(world.targets.geography.area).assign(
+    places = world.census.labels(world.targets.geography.area).assign(
         population=world.population, decile=_deciles(world), n_sample=n_sample.mean(axis=0)
     )
     fifth = (places["decile"].to_numpy() + 1) // 2
@@ -80,7 +80,7 @@ def score_scenario(name: str, world: World, outcomes: Outcomes, notes: Sequence[
         for model_name, model in zip(names, models, strict=True):
             areas.append(places.join(model.by_area()).assign(model=model_name, **labels))
     facts = (
-        f"{scenario.replicates:,} replicates on {len(world.frame):,} units in {len(places):,} "
+        f"{scenario.replicates:,} replicates on {len(world.census):,} units in {len(places):,} "
         f"areas. An average sample has {n_sample.sum(axis=1).mean():,.0f} units, in "
         f"{(n_sample > 0).sum(axis=1).mean():,.0f} areas."
     )
@@ -96,7 +96,7 @@ def score_scenario(name: str, world: World, outcomes: Outcomes, notes: Sequence[
     )
 
 
-def _deciles(world: World) -> pd.Series:
+def _deciles(world: OpenScenario) -> pd.Series:
     """Number the areas' deciles of population from 1. Areas of equal size share one."""
     smaller = pd.Series(world.population).rank(method="min") - 1
     return (1 + 10 * smaller // len(smaller)).astype(int)

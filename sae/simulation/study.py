@@ -2,22 +2,18 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import takewhile
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any
 
 from pydantic import Field, model_validator
 
 from sae.errors import SettingsError, listed, suggestion
-from sae.estimation.direct.design import DirectOptions
-from sae.estimation.selection import SelectionOptions
-from sae.estimation.targets import NATIONAL, Geography
+from sae.estimation.targets import NATIONAL
 from sae.resources import shipped
-from sae.simulation import sections
+from sae.simulation import tables
+from sae.spec.specification import Specification
 from sae.toml_files import FilePath, Name, Section, checked, read_toml
 
-DIRECT = "direct"
-BENCHMARKED = "{}_benchmarked"
 PSU = "psu"
 _BUILT_IN = ("corral-2021", "molina-2014", "skewed-errors", "informative-sample", "large-sample")
 _RESULT_COLUMNS = (
@@ -34,63 +30,35 @@ class _Heading(Section):
     scenarios: dict[Name, dict[str, Any]] = Field(default_factory=dict)
 
 
-class Scenario(_Heading):
+class Scenario(Specification, _Heading):
     """One population, one sample design and the models that compete on them."""
 
-    seed: int = 0
+    allows_false_independence = True
+
     replicates: Annotated[int, Field(ge=2)] = 200
-    population: sections.PopulationSettings | None = None
-    census: sections.CensusSettings | None = None
-    survey: sections.SurveySettings | None = None
-    geography: sections.GeographySettings | None = None
-    columns: dict[Name, sections.ColumnSettings] = Field(default_factory=dict)
-    psus: sections.PsuSettings | None = None
-    hybrid: sections.HybridSettings | None = None
-    covariates: sections.CovariateSettings = sections.CovariateSettings()
-    selection: SelectionOptions = SelectionOptions()
-    variances: DirectOptions = DirectOptions()
-    indicators: sections.IndicatorSettings
-    sample: sections.SampleSettings
-    models: dict[Name, sections.Model] = Field(default_factory=dict)
+    population: tables.PopulationSettings | None = None
+    census: tables.StudyCensus | None = None
+    survey: tables.StudySurvey | None = None
+    columns: dict[Name, tables.StudyColumn] = Field(default_factory=dict)
+    psus: tables.PsuSettings | None = None
+    hybrid: tables.HybridSettings | None = None
+    sample: tables.SampleSettings
 
     @property
-    def hierarchy(self) -> Geography:
-        if self.geography is not None:
-            built = () if self.psus is None else (PSU,)
-            return Geography((*self.geography.levels, *built), self.geography.area)
-        has_clusters = self.population is not None and self.population.clusters > 1
-        return Geography(("area", "cluster") if has_clusters else ("area",), "area")
-
-    @property
-    def model_names(self) -> list[str]:
-        benchmarked = [name for name, model in self.models.items() if model.benchmark]
-        return [DIRECT, *self.models, *map(BENCHMARKED.format, benchmarked)]
-
-    @property
-    def numeric(self) -> tuple[str, ...]:
-        """The numeric covariates: by default, all those of a simulated population."""
-        if self.population is None or "numeric" in self.covariates.model_fields_set:
-            return self.covariates.numeric
-        return tuple(self.population.covariates)
+    def linked_levels(self) -> tuple[str, ...]:
+        """A sample is drawn from the census, so all its codes are the census's."""
+        return self.geography.levels
 
     @property
     def category_columns(self) -> list[str]:
         """The columns that are read as categories, without the levels that only stratify."""
-        splits = [model.split for model in self.models.values()]
-        strata = None if self.sample.strata in self.hierarchy.levels else self.sample.strata
-        return [n for n in dict.fromkeys((*self.covariates.categorical, *splits, strata)) if n]
-
-    @property
-    def positive_columns(self) -> list[str]:
-        lines = [line.column for line in self.indicators.lines.values()]
-        precisions = [model.precision for model in self._unit_models]
-        return [name for name in dict.fromkeys((*lines, *precisions)) if name]
+        strata = None if self.sample.strata in self.geography.levels else self.sample.strata
+        named = (*self.covariates.categorical, *self.text_columns, strata)
+        return [name for name in dict.fromkeys(named) if name]
 
     @property
     def number_columns(self) -> list[str]:
-        regressors = [name for model in self._unit_models for name in model.columns().regressors]
-        named = dict.fromkeys((*self.numeric, *regressors, *self.positive_columns))
-        return [name for name in named if name not in self.category_columns]
+        return [name for name in self.numeric_columns if name not in self.category_columns]
 
     @property
     def redraws_welfare(self) -> bool:
@@ -107,52 +75,67 @@ class Scenario(_Heading):
         """Return how the "survey" or the "census" spells some columns."""
         return {name: getattr(self.columns.get(name), source, None) or name for name in names}
 
-    @property
-    def _unit_models(self) -> list[sections.UnitModel]:
-        return [model for model in self.models.values() if isinstance(model, sections.UnitModel)]
+    @model_validator(mode="before")
+    @classmethod
+    def _imply_levels_and_covariates(cls, given: dict[str, Any]) -> dict[str, Any]:
+        """A simulated population has its own levels and covariates, and [psus] adds a level."""
+        population, geography = given.get("population"), given.get("geography")
+        if (population is None) == (given.get("census") is None):
+            raise ValueError("Give either [population], for a model-based study, or [census].")
+        if population is None:
+            if geography is None:
+                raise ValueError("[census] needs [geography], with `levels` and `area`.")
+            has_levels = isinstance(geography, dict) and isinstance(geography.get("levels"), list)
+            if has_levels and "psus" in given:
+                return given | {"geography": geography | {"levels": [*geography["levels"], PSU]}}
+            return given
+        for key in ("survey", "geography", "columns", "psus", "hybrid"):
+            if given.get(key):
+                raise ValueError(
+                    f"[{key}] goes with [census]. A [population] needs none: remove it."
+                )
+        stated = population if isinstance(population, dict) else {}
+        levels = ["area", "cluster"] if stated.get("clusters", 1) != 1 else ["area"]
+        covariates, own = given.get("covariates", {}), stated.get("covariates", {})
+        if isinstance(covariates, dict) and isinstance(own, dict):
+            covariates = {"numeric": list(own)} | covariates
+        return given | {"geography": {"levels": levels, "area": "area"}, "covariates": covariates}
 
-    @model_validator(mode="after")
-    def _tables_agree(self) -> Self:
-        if faults := list(self._source_faults()) or list(self._name_faults()):
-            raise ValueError("\n  ".join(faults))
-        return self
+    def _faults(self) -> Iterator[str]:
+        yield from list(self._source_faults()) or [*super()._faults(), *self._name_faults()]
 
     def _source_faults(self) -> Iterator[str]:
-        if (self.population is None) == (self.census is None):
-            yield "Give either [population], for a model-based study, or [census]."
-        elif self.census is None:
-            for key in ("survey", "geography", "columns", "psus", "hybrid"):
-                if getattr(self, key):
-                    yield f"[{key}] goes with [census]. A [population] needs none: remove it."
-        else:
-            if self.geography is None:
-                yield "[census] needs [geography], with `levels` and `area`."
+        if self.census is not None:
             if self.census.welfare is None and (self.hybrid is None or self.survey is None):
                 yield "Name `census.welfare`, or add [survey] and [hybrid] to regenerate welfare."
             if self.survey is not None and self.hybrid is None:
                 yield "[survey] serves only to fit the model of [hybrid]. Add that table."
         if not (self.redraws_welfare or self.redraws_sample):
             yield "With sample.redraw = false, every replicate would be the same. Remove it."
+        if self.geography.report is not None or self.indicators.by or self.indicators.functions:
+            yield (
+                "A study scores whole areas on the built-in indicators. Remove `geography.report`, "
+                "`indicators.by` and `indicators.functions`."
+            )
+        for name, model in self.models.items():
+            if model.needs.time is not None:
+                yield f"models.{name}: a study has one period. Remove `time`."
+            if model.needs.neighbours is not None:
+                yield f"models.{name}: a study file has no boundaries. Remove `neighbours`."
+            if model.benchmark is not None and model.benchmark.path is not None:
+                yield f"models.{name}.benchmark: the figures come from each sample. Remove `path`."
 
     def _name_faults(self) -> Iterator[str]:
-        levels = self.hierarchy.levels
-        for key, level in self._named_levels():
-            if level not in levels:
-                yield f"`{key}` names {level!r}, which is not a level. {suggestion(level, levels)}"
-        above_area = list(takewhile(lambda level: level != self.hierarchy.area, levels))
-        columns = [*levels, *self.numeric, *set(self.covariates.categorical) - set(levels)]
-        if repeated := {name for name in columns if columns.count(name) > 1}:
-            yield f"{listed(sorted(repeated))}: named twice among the levels and covariates."
+        levels = self.geography.levels
+        if self.sample.psu is not None:
+            self.geography.require_level(self.sample.psu, "sample.psu")
+        for level in (self.hybrid and self.hybrid.effects) or ():
+            self.geography.require_level(level, "hybrid.effects")
         used = [*levels, *self.number_columns, *self.category_columns]
         if taken := [n for n in used if n[0] == "_" or (n in levels and n in _RESULT_COLUMNS)]:
             yield f"{listed(taken)}: a reserved name. Give the column another in [columns]."
         for name in self.columns.keys() - used:
             yield f"columns.{name}: no level or covariate has this name. {suggestion(name, used)}"
-        for name, model in self.models.items():
-            if self.model_names.count(name) > 1:
-                yield f"models.{name}: other estimates get this name by themselves. Rename it."
-            if isinstance(model, sections.AreaModel) and model.split not in (None, *above_area):
-                yield f"models.{name}.split must be a level above the area."
         if self.population is not None:
             known = self.population.covariates
             for name in self.number_columns:
@@ -161,19 +144,6 @@ class Scenario(_Heading):
             for name in self.category_columns:
                 if name not in levels:
                     yield f"The population has no category {name!r}. {suggestion(name, levels)}"
-
-    def _named_levels(self) -> Iterator[tuple[str, str]]:
-        yield "geography.area", self.hierarchy.area
-        yield from (("covariates.context", level) for level in self.covariates.context)
-        if self.sample.psu is not None:
-            yield "sample.psu", self.sample.psu
-        if self.hybrid is not None:
-            yield from (("hybrid.effects", level) for level in self.hybrid.effects or ())
-        for name, model in self.models.items():
-            if model.benchmark is not None and model.benchmark.level != NATIONAL:
-                yield f"models.{name}.benchmark", model.benchmark.level
-            if isinstance(model, sections.UnitModel):
-                yield from ((f"models.{name}.effects", level) for level in model.effects or ())
 
 
 @dataclass(frozen=True)

@@ -14,12 +14,10 @@ import numpy as np
 import pandas as pd
 
 from sae.estimation.data.inputs import COUNT, PLACE, SIZE, Census, Survey
-from sae.estimation.data.terms import Term
 from sae.estimation.execution import Execution
 from sae.estimation.indicators.definitions import DEFAULT_INDICATORS, Line, build_indicators
-from sae.estimation.nested_error.method import fit_unit_model, predict
-from sae.estimation.nested_error.options import UnitOptions
 from sae.estimation.targets import Geography, Targets
+from tests import engine
 
 GEOGRAPHY = Geography(("state", "area", "psu"), "area")
 RANKED = ("gini", "qsr", "q10", "q25", "q50", "q75", "q90")
@@ -90,14 +88,12 @@ def main():
     survey, census = country(arguments.households, arguments.areas)
     for case in arguments.cases:
         given, names = CASES[case]
-        options = UnitOptions(**given)
-        if (n := arguments.replicates) is not None:
-            options = options.model_copy(update={"replicates": n, "simulations": n, "draws": n})
+        method = engine.method(arguments.replicates, **given)
         targets = Targets(GEOGRAPHY, ("state", "area"), build_indicators(names, [Line("z", 1100)]))
         wall, cpu = time.perf_counter(), time.process_time()
-        fitted = fit_unit_model(survey, {None: list(map(Term, NAMES))}, options, GEOGRAPHY)
+        fitted = engine.Fitted(method, survey, NAMES, GEOGRAPHY)
         fit = time.process_time() - cpu
-        predict(fitted, census, targets, execution=Execution(arguments.threads))
+        fitted.predict(census, targets, execution=Execution(arguments.threads))
         print(
             f"{case:10} {census.n_rows:,} households: {time.perf_counter() - wall:.2f} s, "
             f"{time.process_time() - cpu:.2f} s of CPU ({fit:.2f} to fit), "

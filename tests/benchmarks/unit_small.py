@@ -12,12 +12,9 @@ import pandas as pd
 
 from sae.estimation.data.frames import census_from_frame, survey_from_frame
 from sae.estimation.data.inputs import Survey
-from sae.estimation.data.terms import Term
-from sae.estimation.execution import Execution
 from sae.estimation.indicators.definitions import Line, build_indicators
-from sae.estimation.nested_error.method import fit_unit_model, predict
-from sae.estimation.nested_error.options import UnitOptions
 from sae.estimation.targets import Geography, Targets
+from tests import engine
 
 GEOGRAPHY = Geography(("area", "cluster"), "area")
 TARGETS = Targets(GEOGRAPHY, ("area",), build_indicators(["fgt0", "fgt1"], [Line("z", 12)]))
@@ -38,7 +35,7 @@ class Design:
         self.fitted = 3 + frame.to_numpy() @ SLOPES
         frame = frame.assign(area=self.area + 10, cluster=self.cluster)
         self.sampled = np.arange(20_000) % 5 == 0
-        self.census = census_from_frame(frame, GEOGRAPHY, numeric=NAMES)
+        self.census = census_from_frame(frame, GEOGRAPHY, numeric=NAMES).streamed()
         self.units = survey_from_frame(
             frame[self.sampled], welfare="x1", text=GEOGRAPHY.levels, numeric=NAMES
         ).units
@@ -51,9 +48,9 @@ class Design:
 
     def estimate(self, welfare, seed=0, **given):
         survey = Survey(self.units, welfare[self.sampled], np.ones(len(self.units)))
-        options = UnitOptions(**{"transform": "log", **given})
-        fitted = fit_unit_model(survey, {None: list(map(Term, NAMES))}, options, GEOGRAPHY)
-        result = predict(fitted, self.census, TARGETS, seed=seed, execution=Execution(1))
+        method = engine.method(**{"transform": "log", **given})
+        fitted = engine.Fitted(method, survey, NAMES, GEOGRAPHY)
+        result = fitted.predict(self.census, TARGETS, seed)
         return result.estimates.query("level == 'area' and indicator == 'fgt0'")
 
 

@@ -11,13 +11,21 @@ from tests.compatibility.program import CALLS
 
 NUMBERS = json.loads(lzma.decompress((PINNED / "numbers.json.xz").read_bytes()))
 
+# With the lasso, the functions did not offer the census share of a column's first category, though
+# pipelines and studies did. Now all three offer it: tests/conformance holds them to that.
+RECONCILED = {
+    f"frames/{method}/lasso": ("lasso_path", "selection")
+    for method in ("census_eb", "eb", "ell", "hb")
+}
+
 
 @pytest.mark.parametrize("case", NUMBERS)
 def test_numbers_are_as_released(case, office):
     found = tables_of(case, office)
     assert not NUMBERS[case].keys() - found.keys(), "tables are gone"
     for name, pinned in NUMBERS[case].items():
-        assert_same(name, found[name], pinned)
+        if name not in RECONCILED.get(case, ()):
+            assert_same(name, found[name], pinned)
 
 
 def test_every_call_of_the_program_is_pinned():

@@ -7,8 +7,8 @@ from sae.errors import AuditError
 from sae.estimation.execution import Execution
 from sae.pipeline.audit.suites import load_checks
 from sae.pipeline.job import Job
-from sae.pipeline.settings.audit import AuditSettings
 from sae.pipeline.settings.loading import load_settings
+from sae.pipeline.settings.publishing import AuditSettings
 from sae.pipeline.stages import STAGES
 from sae.pipeline.warehouse.connection import Warehouse
 from sae.pipeline.warehouse.templates import Templates

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from sae.pipeline.settings.audit import QualitySettings
+from sae.pipeline.settings.publishing import QualitySettings
 from tests.pipeline.audited import Audited, audited, shipped_checks
 from tests.pipeline.tiny import country
 

@@ -14,7 +14,7 @@ from sae.errors import AuditError, SettingsError
 from sae.pipeline.audit import great_expectations
 from sae.pipeline.audit.suites import load_checks
 from sae.pipeline.runs.opening import Run
-from sae.pipeline.settings.audit import AuditSettings
+from sae.pipeline.settings.publishing import AuditSettings
 from tests.pipeline.audited import audited
 from tests.pipeline.tiny import country, write_pipeline
 

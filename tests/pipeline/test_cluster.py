@@ -13,7 +13,7 @@ import sae
 from sae import cluster
 from sae.errors import OutputError, SettingsError
 from sae.estimation.execution import Execution
-from sae.pipeline import model_census
+from sae.pipeline.data import census as model_census
 from tests.pipeline.tiny import write_pipeline
 
 # Kills the first worker that calls it, and leaves a mark of each worker that does.

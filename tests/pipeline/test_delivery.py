@@ -15,7 +15,7 @@ from sae.cli.running import deliver as deliver_command
 from sae.errors import OutputError
 from sae.pipeline.delivery.database import deliver
 from sae.pipeline.runs.opening import open_run
-from sae.pipeline.settings.destinations import DeliverySettings
+from sae.pipeline.settings.publishing import DeliverySettings
 from tests.pipeline import postgres
 from tests.pipeline.tiny import country, write_pipeline
 

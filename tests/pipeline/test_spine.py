@@ -8,7 +8,7 @@ import pytest
 
 import sae
 from sae.errors import SettingsError
-from sae.pipeline import model_census
+from sae.pipeline.data import census as model_census
 from sae.pipeline.harmonise import staged_view
 from sae.resources import shipped
 from tests.pipeline.tiny import LINE, country, write_pipeline

@@ -1,13 +1,11 @@
 """Every unit-level estimator in one pipeline file, against the data-frame functions."""
 
 import warnings
-from functools import partial
 
 import pytest
 from pandas.testing import assert_frame_equal
 
 import sae
-from sae.api import unit_level as api
 from tests.pipeline.tiny import LINE, country, write_pipeline
 
 BOOTSTRAP = {"replicates": 4, "simulations": 4}
@@ -45,7 +43,7 @@ def run(tmp_path_factory):
 @pytest.mark.parametrize("model", MODELS)
 def test_the_pipeline_equals_the_function(run, model, monkeypatch):
     # Random streams are keyed by the model's name, which the functions do not take.
-    monkeypatch.setattr(api, "predict", partial(api.predict, name=model))
+    monkeypatch.setattr("sae.api.estimation.MODEL", model)
     options = dict(MODELS[model])
     with warnings.catch_warnings(action="ignore", category=sae.SaeWarning):
         expected = getattr(sae, options.pop("method"))(

@@ -6,7 +6,7 @@ from importlib import import_module
 from sae.pipeline.runs.keys import software_digest
 
 for module in (
-    *("sae.cli", "sae.pipeline.runner", "sae.pipeline.methods.unit", "sae.report.build"),
+    *("sae.cli", "sae.pipeline.runner", "sae.pipeline.stages.models", "sae.report.build"),
     *("filelock", "great_expectations", "pytest", "rich.progress", "rich.table"),
 ):
     import_module(module)

@@ -9,11 +9,11 @@ from PIL import Image
 from scipy import stats
 
 import sae
+from sae.charts.estimates import estimate_figures
+from sae.charts.figure import box_plot
+from sae.charts.fits import _bins, fit_figures
+from sae.charts.labels import unit_of
 from sae.errors import SettingsError
-from sae.report.charts.estimates import estimate_figures
-from sae.report.charts.figure import box_plot
-from sae.report.charts.fits import _bins, fit_figures
-from sae.report.charts.labels import unit_of
 from tests.pipeline.tiny import LINE, country
 
 COMMON = {

@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sae.errors import InputError
+from sae.estimation.data.matching import Coded, Labels, locate, match
 from sae.pipeline.harmonise.alignment import Remapping
-from sae.pipeline.harmonise.matching import Coded, Labels, locate, match
 
 NUMBER_STYLES = st.sampled_from(["{}", "{:03d}", "{:024d}", "{}.0", "{}.00", "{},0"])
 

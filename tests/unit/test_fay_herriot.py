@@ -11,9 +11,9 @@ from scipy.stats import norm
 
 import sae
 from sae.errors import InputError, ModelError, SaeWarning, SettingsError
+from sae.estimation.data.neighbours import adjoining, morans_i
 from sae.estimation.methods.fay_herriot import correlated
 from sae.estimation.methods.fay_herriot import covariance as structures
-from sae.estimation.methods.fay_herriot.neighbours import adjoining, morans_i
 from sae.estimation.methods.fay_herriot.scales import SCALES
 from tests.unit.area_simulation import JOINTLY, country, fit, observe, ring, two_indicators
 

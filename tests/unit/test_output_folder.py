@@ -18,10 +18,10 @@ from sae.pipeline import runner
 from sae.pipeline.runs.manifest import Manifest
 from sae.pipeline.runs.output import Output, prune
 from sae.pipeline.runs.reuse import Checkpoints
-from sae.pipeline.settings.base import Secret
-from sae.pipeline.settings.operations import RetentionSettings
+from sae.pipeline.settings.publishing import RetentionSettings
 from sae.pipeline.warehouse.connection import Warehouse
 from sae.pipeline.warehouse.templates import Templates
+from sae.toml_files import Secret
 
 
 def add_run(output, status="published", *, name="map", days_old=0):

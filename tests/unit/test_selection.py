@@ -5,11 +5,11 @@ from hypothesis import strategies as st
 from scipy.special import ndtr
 from sklearn.linear_model import Lasso
 
-from sae.errors import ModelError, SettingsError
+from sae.errors import ModelError
 from sae.estimation.selection import SelectionOptions, select_terms
 
 
-def select(x, y, *, weights=None, groups=None, forced=(), names=None, **options):
+def select(x, y, *, weights=None, groups=None, names=None, **options):
     design = np.column_stack([np.ones(len(y)), x])
 
     def p_values(columns):
@@ -23,7 +23,7 @@ def select(x, y, *, weights=None, groups=None, forced=(), names=None, **options)
     names = names or [f"x{i}" for i in range(x.shape[1])]
     settings = SelectionOptions(**options)
     return select_terms(
-        design, names, y, settings, p_values=p_values, weights=weights, groups=groups, forced=forced
+        design, names, y, settings, p_values=p_values, weights=weights, groups=groups
     )
 
 
@@ -96,11 +96,9 @@ def test_vif_is_that_of_the_auxiliary_regression():
 def test_forced_terms_and_whole_categoricals_stay():
     _, x, y = sample(p=6)
     names = ["a", "b", "c", "school=1", "school=2", "f"]
-    selection = select(x, y, names=names, force=("school", "elsewhere"), forced=["b"])
+    selection = select(x, y, names=names, force=("school", "elsewhere", "b"))
     assert selection.kept(names) == names[:5]
     assert reasons(selection)["school=2"] == "forced"
-    with pytest.raises(SettingsError, match="'x11'"):
-        select(x, y, forced=["x11"])
 
 
 def test_more_candidates_than_rows():

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
 
-from sae.report.charts.labels import COUNT
+from sae.charts.labels import COUNT
 from sae.report.pictures import Picture
 from sae.report.scales import Scale, class_breaks
 from sae.report.shapes import prepare_shapes, simplified

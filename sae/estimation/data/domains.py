@@ -9,11 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from sae.estimation.data.arrays import Bools, Floats, Ints
+from sae.estimation.data.arrays import Batch, Bools, Floats, Ints
 from sae.estimation.data.codes import stream_names
 from sae.estimation.data.grouping import Key, label_rows
-from sae.estimation.data.inputs import Batch, Census
+from sae.estimation.data.inputs import Census, Survey
 from sae.estimation.execution import stream
+from sae.estimation.results import summarise
 from sae.estimation.targets import NATIONAL, Targets
 
 
@@ -22,15 +23,15 @@ class Places:
         self.area = area
         self.levels = (NATIONAL, *levels)
         self.heads: dict[str, Ints] = {}  # by level, for each place
-        self._numbers: dict[str, Ints] = {}
+        self.numbers: dict[str, Ints] = {}  # likewise: the position among the level's places
         self._codes = {level: places[level].to_numpy(dtype=object) for level in levels}
         self._streams: dict[str, list[str]] = {}  # by level, once they are asked for
         is_first = np.arange(len(places)) == 0
         for level in self.levels:
             if level != NATIONAL:
                 is_first[1:] |= self._codes[level][1:] != self._codes[level][:-1]
-            self._numbers[level] = np.cumsum(is_first) - 1
-            self.heads[level] = np.flatnonzero(is_first)[self._numbers[level]]
+            self.numbers[level] = np.cumsum(is_first) - 1
+            self.heads[level] = np.flatnonzero(is_first)[self.numbers[level]]
 
     def __len__(self) -> int:
         return len(self.heads[NATIONAL])
@@ -49,7 +50,7 @@ class Places:
 
     def key(self, level: str, head: int) -> Key:
         """Return what keys a place's random streams, however the census spells its codes."""
-        return tuple(self._streams_of(name)[self._numbers[name][head]] for name in self.path(level))
+        return tuple(self._streams_of(name)[self.numbers[name][head]] for name in self.path(level))
 
     def _streams_of(self, level: str) -> list[str]:
         if level not in self._streams:
@@ -75,7 +76,7 @@ class Places:
     def count_within(self, level: str, head: int, finer: str) -> int:
         """Return how many places of a finer level one place holds."""
         last = self.heads[level].searchsorted(head, side="right") - 1
-        return int(self._numbers[finer][last] - self._numbers[finer][head]) + 1
+        return int(self.numbers[finer][last] - self.numbers[finer][head]) + 1
 
     def normals(self, level: str, heads: Ints, n: int, seed: int, *keys: str | int) -> Floats:
         """Return (n, heads) normals, the same for a place wherever they are asked for.
@@ -88,7 +89,7 @@ class Places:
         normals = np.empty((len(heads), n))
         for start, stop in zip(starts, [*starts[1:], len(heads)], strict=True):
             head = owners[start]
-            offsets = self._numbers[level][heads[start:stop]] - self._numbers[level][head]
+            offsets = self.numbers[level][heads[start:stop]] - self.numbers[level][head]
             generator = stream(seed, *keys, level, *self.key(owner, head))
             normals[start:stop] = generator.standard_normal((offsets[-1] + 1, n))[offsets]
         return normals.T
@@ -105,7 +106,7 @@ class Domains:
     """A domain's id packs its grouping, its place's head and its *class* of `by` values."""
 
     def __init__(self, census: Census, targets: Targets) -> None:
-        geography = targets.geography
+        geography, self._targets = targets.geography, targets
         self.places = Places(census.places, geography.levels, geography.area)
         self.groupings = list(dict.fromkeys(targets.groupings()))
         self.finest = self.places.finest(geography.area, *targets.report)
@@ -171,3 +172,26 @@ class Domains:
             digits = ids % self._classes // by.unit % (len(by.values) + 1)
             labels[by.column] = np.array([None, *by.values], dtype=object)[digits]
         return {name: pd.array(values, dtype="str") for name, values in labels.items()}
+
+    def estimates(
+        self, ids: Ints, values: Floats, population: Floats, survey: Survey
+    ) -> pd.DataFrame:
+        """Return the table of a `Result`.
+
+        `values` is (domains, indicators, 4): the estimate, MSE, lower and upper bound. Bounds
+        that are NaN become those of a normal interval.
+        """
+        indicators, sampled = self._targets.indicators, np.sort(self.of_survey(survey.units), None)
+        n_sample = sampled.searchsorted(ids, side="right") - sampled.searchsorted(ids)
+        domain, indicator = np.divmod(np.arange(len(ids) * len(indicators)), len(indicators))
+        figures = zip(("estimate", "mse", "lower", "upper"), values.reshape(-1, 4).T, strict=True)
+        table = {
+            **{column: labels.take(domain) for column, labels in self.labels(ids).items()},
+            "indicator": pd.array([i.name for i in indicators], dtype="str").take(indicator),
+            "line": pd.array([i.line_name for i in indicators], dtype="str").take(indicator),
+            **dict(figures),
+            "n_sample": n_sample[domain],
+            "population": population[domain],
+        }
+        is_signed = bool(survey.welfare.min() < 0)
+        return summarise(pd.DataFrame(table), self._targets, has_negative_welfare=is_signed)

@@ -2,14 +2,13 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 from scipy import sparse
 
-from sae.estimation.data.arrays import Floats, Ints
+from sae.estimation.data.arrays import Batch, Floats, Ints
 from sae.estimation.data.terms import Term
 from sae.estimation.indicators.definitions import Indicator
 
@@ -19,8 +18,6 @@ SIZE = "_size"  # persons in the unit
 COUNT = "_count"  # identical units that the row stands for; may be fractional
 SURVEY_ROW = "_survey_row"  # position in the survey of a sampled unit, else -1
 OBSERVED = "_observed"  # welfare of a sampled unit, else NaN
-
-Batch = Mapping[str, NDArray[Any]]
 
 
 @dataclass(frozen=True)

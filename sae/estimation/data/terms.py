@@ -1,38 +1,87 @@
 """The columns of a design matrix, and how a survey or a census batch fills them."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
-from sae.estimation.data.arrays import Floats
+from sae.estimation.data.arrays import Batch, Floats
 from sae.estimation.data.codes import rank_codes
-from sae.estimation.data.inputs import Batch
 
 INTERCEPT = "(Intercept)"
+# The values of each categorical column of a census batch. A data frame needs none: it holds text.
+Categories = Mapping[str, Sequence[str]] | None
 
 
 @dataclass(frozen=True)
-class Term:
-    """A numeric covariate, or the indicator of one category of a categorical one."""
+class Term(ABC):
+    """A number for each unit, computed from its own row alone. A model is linear in its terms."""
+
+    is_context: bool = field(default=False, kw_only=True)  # a property of the unit's place
+
+    @property
+    @abstractmethod
+    def name(self) -> str: ...
+
+    @property
+    @abstractmethod
+    def columns(self) -> tuple[str, ...]:
+        """The columns that `values` reads."""
+
+    @abstractmethod
+    def values(self, rows: Batch | pd.DataFrame, categories: Categories = None) -> Floats: ...
+
+
+@dataclass(frozen=True)
+class Number(Term):
+    """A numeric column as it stands."""
 
     column: str
-    category: str | None = None
-    is_context: bool = False  # a property of the place, such as a census mean
 
     @property
     def name(self) -> str:
-        return self.column if self.category is None else f"{self.column}={self.category}"
+        return self.column
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return (self.column,)
+
+    def values(self, rows: Batch | pd.DataFrame, categories: Categories = None) -> Floats:
+        return np.asarray(rows[self.column], dtype=np.float64)
+
+
+@dataclass(frozen=True)
+class Category(Term):
+    """One for the units of a category, and zero for the others."""
+
+    column: str
+    category: str
+
+    @property
+    def name(self) -> str:
+        return f"{self.column}={self.category}"
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return (self.column,)
+
+    def values(self, rows: Batch | pd.DataFrame, categories: Categories = None) -> Floats:
+        wanted: str | int = self.category
+        if categories is not None:
+            known = list(categories[self.column])
+            wanted = known.index(self.category) if self.category in known else -1
+        return np.asarray(rows[self.column] == wanted, dtype=np.float64)
 
 
 def expand(
     units: pd.DataFrame, numeric: Sequence[str], categorical: Sequence[str] = ()
 ) -> list[Term]:
     """Return a term per number, and per category but the first in the codes' order."""
-    terms = [Term(column) for column in numeric]
+    terms: list[Term] = [Number(column) for column in numeric]
     for column in categorical:
-        terms += [Term(column, category) for category in rank_codes(units[column])[1][1:]]
+        terms += [Category(column, category) for category in rank_codes(units[column])[1][1:]]
     return terms
 
 
@@ -40,16 +89,5 @@ def design_matrix(units: pd.DataFrame, terms: Sequence[Term]) -> Floats:
     """Return the (n, 1 + terms) matrix of a data frame, intercept first."""
     matrix = np.ones((len(units), 1 + len(terms)), order="F")
     for position, term in enumerate(terms, start=1):
-        column = units[term.column]
-        matrix[:, position] = column if term.category is None else column == term.category
+        matrix[:, position] = term.values(units)
     return matrix
-
-
-def term_values(batch: Batch, term: Term, categories: Mapping[str, Sequence[str]]) -> Floats:
-    """Return one column of a census batch's design matrix."""
-    values = batch[term.column]
-    if term.category is None:
-        return values
-    known = list(categories[term.column])
-    code = known.index(term.category) if term.category in known else -1
-    return (values == code).astype(np.float64)

@@ -14,7 +14,7 @@ from sae.estimation.direct.variances import USABLE, linearise, outcomes, varianc
 from sae.estimation.results import Result, summarise
 from sae.estimation.targets import Targets
 
-Method = Literal["horvitz_thompson", "synthetic", "composite"]
+PopulationMethod = Literal["horvitz_thompson", "synthetic", "composite"]
 
 
 def estimate_with_population(
@@ -24,7 +24,7 @@ def estimate_with_population(
     targets: Targets,
     options: DirectOptions,
     *,
-    method: Method,
+    method: PopulationMethod,
     poststrata: tuple[str, ...] = (),
 ) -> Result:
     """Estimate additive indicators. Each row of `cells` labels the `persons` at its position."""

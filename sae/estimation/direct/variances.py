@@ -4,11 +4,14 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
+from sae.errors import InputError, listed
 from sae.estimation.data.arrays import Floats
 from sae.estimation.data.codes import number_key
-from sae.estimation.data.inputs import Survey
+from sae.estimation.data.grouping import place_names
+from sae.estimation.data.inputs import DirectEstimates, Survey
 from sae.estimation.direct.design import Design, SampledDomains
 from sae.estimation.execution import stream
 from sae.estimation.indicators.definitions import Indicator
@@ -144,3 +147,21 @@ def variance_status(
         "zero variance": variance <= (_ROUNDING * estimate) ** 2 + 1e-28,
     }
     return np.select(list(faults.values()), list(faults), USABLE)
+
+
+def check_direct(direct: DirectEstimates, indicator: Indicator, labels: pd.DataFrame) -> None:
+    estimate = direct.estimate
+    is_share = indicator.kind == "fgt" and indicator.order == 0
+    faults = {
+        "a negative variance": direct.variance < 0,
+        "an infinite value": np.isinf(estimate) | np.isinf(direct.variance),
+        "a negative sample size": (direct.n_sample < 0) | (direct.effective_n < 0),
+        "a rate outside [0, 1] (rates are fractions, not percentages)": is_share
+        & ((estimate < 0) | (estimate > 1 + 1e-9)),
+    }
+    for fault, is_faulty in faults.items():
+        if is_faulty.any():
+            raise InputError(
+                f"The direct estimates of {indicator.name} have {fault} in "
+                f"{listed(place_names(labels, is_faulty))}. Mend those values, or leave them empty."
+            )

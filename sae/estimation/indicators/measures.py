@@ -51,7 +51,7 @@ def measure(
 
     Examples
     --------
-    >>> from sae.estimation.indicators import parse_indicator
+    >>> from sae.estimation.indicators.definitions import parse_indicator
     >>> measure(parse_indicator("gini"), [1, 3], [1, 1])
     0.25
     """

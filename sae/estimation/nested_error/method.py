@@ -1,157 +1,96 @@
-"""The three steps of every unit-level method: select the terms, fit the model, predict."""
+"""The steps that every nested error method shares. A method adds how it draws parameters."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from abc import abstractmethod
+from collections.abc import Iterator, Mapping
+from typing import ClassVar
 
-import numpy as np
-import pandas as pd
-from scipy.special import ndtr
-
-from sae.errors import SettingsError
-from sae.estimation.data.arrays import Floats, Ints
-from sae.estimation.data.grouping import label_rows
-from sae.estimation.data.inputs import Survey
-from sae.estimation.data.terms import Term, design_matrix
-from sae.estimation.nested_error import notes
-from sae.estimation.nested_error.fit.fitting import Fit, check_identified, check_size
-from sae.estimation.nested_error.fit.gls import Components, Gls
-from sae.estimation.nested_error.fit.likelihood import Likelihood
-from sae.estimation.nested_error.fit.sample import Basis, build_sample
+from sae.charts.labels import figure_text
+from sae.errors import SettingsError, joined
+from sae.estimation.nested_error.fit.diagnostics import TABLES, Builder
+from sae.estimation.nested_error.fit.fitting import Fit
 from sae.estimation.nested_error.fit.splits import (
-    FittedModel,
-    placed,
-    split_rows,
-    stack_by_split,
-    working_on,
+    Fits,
+    LazyTables,
+    Terms,
+    fit_by_split,
+    select_by_split,
 )
-from sae.estimation.nested_error.fit.transform_search import choose_transform
-from sae.estimation.nested_error.options import UnitOptions
-from sae.estimation.nested_error.predict.estimates import predict
-from sae.estimation.results import Note
-from sae.estimation.selection import Selection, SelectionOptions, select_terms
-from sae.estimation.targets import Geography
+from sae.estimation.nested_error.options import NestedErrorOptions
+from sae.estimation.nested_error.predict.estimates import DrawRequest, Draws, predict_domains
+from sae.estimation.registry import FIT_NAMES, Facts, Step, Task
+from sae.estimation.results import Note, Result, idle_keys_note
 
-__all__ = ["FittedModel", "SelectedTerms", "fit_unit_model", "predict", "select_unit_terms"]
-
-TermsBySplit = Mapping[str | None, Sequence[Term]]
-
-
-@dataclass(frozen=True)
-class SelectedTerms:
-    terms: TermsBySplit
-    tables: Mapping[str, pd.DataFrame]
-    notes: tuple[Note, ...]
+_RESPONSES = {
+    "none": "welfare",
+    "log": "the logarithm of welfare",
+    "log_shift": "the logarithm of shifted welfare",
+    "box_cox": "a Box-Cox transformation of welfare",
+    "box_cox_log": "a Box-Cox transformation of log welfare",
+    "dual": "a dual power transformation of welfare",
+    "ordered_quantile": "the normal scores of welfare",
+}
 
 
-def select_unit_terms(
-    survey: Survey,
-    candidates: Sequence[Term],
-    options: UnitOptions,
-    selection: SelectionOptions,
-    geography: Geography,
-    *,
-    forced: Sequence[Term] = (),
-    seed: int = 0,
-) -> SelectedTerms:
-    """Choose the terms for each value of the split."""
-    candidates = _allowed(list(dict.fromkeys([*candidates, *forced])), options)
-    held = [term.name for term in forced if term in candidates]
-    chosen: dict[str | None, Selection] = {}
-    remarks: list[Note] = []
-    for split, rows in split_rows(survey, options, geography).items():
-        with working_on(options, split):
-            chosen[split] = _select(
-                survey, rows, candidates, options, selection, geography, held, seed
+class NestedErrorMethod(NestedErrorOptions):
+    predictor: ClassVar[str]  # as the report names it, with its source
+    tables: ClassVar[Mapping[str, Builder]] = TABLES
+
+    @abstractmethod
+    def draw(self, request: DrawRequest) -> Draws:
+        """Return the parameters under which to predict one split."""
+
+    @abstractmethod
+    def describe_errors(self) -> str: ...
+
+    @property
+    def fit_class(self) -> type[Fit]:
+        return Fit
+
+    def select(self, task: Task) -> Step[Terms]:
+        if self.unit_context and not task.candidates:
+            raise SettingsError(
+                "A unit-context model uses context covariates alone, and there are none. Name the "
+                "levels whose census means it should use in `context`."
             )
-        if candidates and len(chosen[split].columns) == 1:
-            remarks += placed([notes.NOTHING_SELECTED], options, split)
-    names = next(iter(chosen.values())).tables
-    return SelectedTerms(
-        {split: each.kept(candidates) for split, each in chosen.items()},
-        {
-            name: stack_by_split({s: each.tables[name] for s, each in chosen.items()})
-            for name in names
-        },
-        tuple(remarks),
-    )
+        return select_by_split(task, self)
 
+    def fit_model(self, task: Task, selected: Terms) -> Step[Fits]:
+        fits, notes = fit_by_split(task, selected, self, self.fit_class)
+        tables = LazyTables(fits, self.tables, task.targets.geography)
+        return Step(fits, tables, (*self.cautions(task), *notes))
 
-def _select(
-    survey: Survey,
-    rows: Ints,
-    candidates: Sequence[Term],
-    options: UnitOptions,
-    selection: SelectionOptions,
-    geography: Geography,
-    forced: Sequence[str],
-    seed: int,
-) -> Selection:
-    # One transformation serves all steps. It is chosen with every candidate in the model, unless
-    # they are too many for the survey.
-    enough = 3 * len(candidates) < len(rows) and selection.method != "none"
-    sample = build_sample(survey, rows, candidates if enough else [], options, geography)
-    check_size(sample)
-    response = sample.welfare
-    if selection.method != "none":
-        choice = choose_transform(sample, Likelihood(sample), sample.welfare, options)
-        response = choice.transform.forward(sample.welfare)
-    units = survey.units.iloc[sample.rows]
-    design = design_matrix(units, candidates)
+    def predict(self, task: Task, fitted: Fits) -> Result:
+        return predict_domains(task, fitted, self, self.draw)
 
-    def p_values(columns: list[int]) -> Floats:
-        smaller = replace(sample, basis=Basis.of(design[:, columns]))
-        components = Components.of(Likelihood(smaller).maximise(response[None]))
-        gls, to_design = (
-            Gls(smaller, components, 1 / sample.precision[None]),
-            smaller.basis.to_design,
+    def cautions(self, task: Task) -> Iterator[Note]:
+        """Yield what the user must be told about the method, whatever the fit."""
+        if idle := [key for key in self.idle_keys if key in self.model_fields_set]:
+            yield idle_keys_note(idle, self.method)
+        if self.unit_context:
+            yield Note(
+                "unit_context_bias",
+                "A unit-context model ignores how covariates vary between the households of a "
+                "place. Corral et al. (2021) found its estimates biased, and the MSE does not show "
+                "that bias.",
+            )
+
+    def describe(self, facts: Facts) -> Iterator[str]:
+        response, chosen = _RESPONSES[self.transform], facts.values("transform_parameter")
+        if self.transform_parameter is not None:
+            response += f" (parameter {self.transform_parameter:,.10g})"
+        elif len(chosen) == 1:
+            response += f" (parameter {figure_text(chosen[0])}, chosen from the survey)"
+        covariates = " on census means alone" if self.unit_context else ""
+        weighted = facts.values("weighted")
+        weights = f", {'with' if any(weighted) else 'without'} survey weights" if weighted else ""
+        yield f"The model {facts.name} uses {self.predictor}."
+        yield (
+            f"A nested error regression of {response}{covariates}, with a random effect for each "
+            f"{joined(self.effects or [facts.area])}, was fitted {self.describe_fit()}{weights}."
         )
-        se = np.sqrt(np.vecdot(to_design @ gls.covariance(), to_design))
-        found = np.ones(len(columns))
-        found[smaller.basis.columns] = 2 * ndtr(
-            -np.abs(to_design @ gls.coefficients(response[None])[0]) / se
-        )
-        return found
+        if self.heteroskedasticity:
+            yield f"The unit errors' variance depends on {joined(self.heteroskedasticity)}."
+        yield self.describe_errors()
 
-    return select_terms(
-        design,
-        [term.name for term in candidates],
-        response,
-        selection,
-        p_values=p_values,
-        weights=sample.weights,
-        groups=label_rows(units, geography.path(geography.area))[0],
-        forced=forced,
-        seed=seed,
-    )
-
-
-def _allowed(terms: Sequence[Term], options: UnitOptions) -> Sequence[Term]:
-    if not options.unit_context:
-        return terms
-    if context := [term for term in terms if term.is_context]:
-        return context
-    raise SettingsError(
-        "A unit-context model uses context covariates alone, and there are none. Name the levels "
-        "whose census means it should use in `context`."
-    )
-
-
-def fit_unit_model(
-    survey: Survey,
-    terms: TermsBySplit | SelectedTerms,
-    options: UnitOptions,
-    geography: Geography,
-) -> FittedModel:
-    """Fit the model once per value of the split. The terms under None serve any value."""
-    by_split = terms.terms if isinstance(terms, SelectedTerms) else terms
-    fits: dict[str | None, Fit] = {}
-    remarks = list(notes.about_method(options, survey))
-    for split, rows in split_rows(survey, options, geography).items():
-        offered = by_split[split if split in by_split else None]
-        with working_on(options, split):
-            sample = build_sample(survey, rows, offered, options, geography)
-            check_size(sample)
-            check_identified(sample)
-            fits[split] = Fit(sample, survey.units, options)
-        remarks += placed(list(notes.about_fit(fits[split], offered)), options, split)
-    return FittedModel(survey, options, geography, fits, tuple(remarks))
+    def describe_fit(self) -> str:
+        return f"by {FIT_NAMES[self.fit]}"

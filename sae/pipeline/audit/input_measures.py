@@ -7,7 +7,7 @@ import pandas as pd
 
 from sae.estimation.results import Note
 from sae.pipeline.audit import used_columns
-from sae.pipeline.covariates import list_covariates
+from sae.pipeline.data.catalogue import build_catalogue
 from sae.pipeline.job import Job
 
 
@@ -17,7 +17,7 @@ class InputMeasures:
     def __init__(self, job: Job) -> None:
         self._job, self._settings = job, job.settings
         settings, geography = job.settings, job.settings.geography
-        self._catalogue = list_covariates(job)
+        self._catalogue = build_catalogue(job)
         self._context = used_columns.context_uses(job, self._catalogue)
         self._uses = used_columns.column_uses(settings, self._context)
         self._sample = "direct" if settings.survey is None else "survey"
@@ -150,7 +150,9 @@ class InputMeasures:
                 "unit_links",
                 linked=self._linked,
                 includes_survey=settings.census.includes_survey,
-                is_required=any(m.needs_linked_units for m in settings.unit_models.values()),
+                is_required=any(
+                    m.needs.sampled_units == "required" for m in settings.unit_models.values()
+                ),
             )
 
     @property

@@ -10,11 +10,10 @@ from pydantic import Field
 from ruamel.yaml import YAML, YAMLError
 
 from sae.errors import SettingsError, suggestion
-from sae.pipeline.settings.audit import AuditSettings
-from sae.pipeline.settings.base import Name, Section
+from sae.pipeline.settings.publishing import AuditSettings
 from sae.readers.text import decoded_file
 from sae.resources import shipped
-from sae.toml_files import checked
+from sae.toml_files import Name, Section, checked
 
 Stage = Literal["inputs", "models", "results"]
 Severity = Literal["info", "warning", "critical"]

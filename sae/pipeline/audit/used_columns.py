@@ -4,10 +4,11 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
-from sae.pipeline.covariates import Covariate, usable_context
+from sae.estimation.registry import Method
 from sae.pipeline.job import Job
-from sae.pipeline.settings.models import UnitModelSettings
 from sae.pipeline.settings.schema import Settings
+from sae.procedure.covariates import Covariate, candidates_of
+from sae.spec.specification import selection_of
 
 Scope = Literal["all", "models"]
 Rule = Literal["code", "number", "positive", "size", "count"]
@@ -42,37 +43,23 @@ class ContextUse:
     name: str  # of one of its covariates in the catalogue
 
 
-def unit_covariates(settings: Settings, model: UnitModelSettings) -> list[str]:
+def unit_covariates(settings: Settings, model: Method) -> list[str]:
     """Return the units' own covariates that a model chooses from."""
-    names = () if model.unit_context else settings.covariates.names
+    names = () if model.needs.context_only else settings.covariates.names
     return [name for name in names if model.covariates is None or name in model.covariates]
 
 
 def context_uses(job: Job, catalogue: Sequence[Covariate]) -> list[ContextUse]:
-    settings, geography = job.settings, job.settings.geography
-    of_units = set(usable_context(job, catalogue))
     found: dict[tuple[str, str], ContextUse] = {}
-    for model in settings.models.values():
-        is_unit = isinstance(model, UnitModelSettings)
-        for c in catalogue:
-            if c.level is None or not (
-                c in of_units if is_unit else c.level in geography.area_path
-            ):
-                continue
-            if isinstance(model, UnitModelSettings):
-                stands_for_source = model.unit_context
-            else:
-                stands_for_source = c.kind == "census_mean" and c.level == geography.area
-            names = {c.name, c.source} if stands_for_source else {c.name}
-            is_forced = _is_forced(settings, *names)
-            is_offered = c.is_offered or is_forced or (stands_for_source and not is_unit)
-            if is_offered if model.covariates is None else names & {*model.covariates}:
+    for model in job.settings.models.values():
+        for term, c in candidates_of(job.settings, model, catalogue).items():
+            if c.level is not None:
                 use = ContextUse(c.source, c.level, c.kind == "auxiliary", False, False, c.name)
                 use = found.get((c.source, c.level), use)
                 found[c.source, c.level] = replace(
                     use,
-                    is_required=use.is_required or is_forced or settings.selection.method == "none",
-                    in_unit_model=use.in_unit_model or is_unit,
+                    is_required=use.is_required or _is_required(job.settings, model, term, c.name),
+                    in_unit_model=use.in_unit_model or model.needs.data == "units",
                 )
     return list(found.values())
 
@@ -95,7 +82,7 @@ def categories_to_learn(settings: Settings) -> list[tuple[str, tuple[str, ...]]]
     coded = {*settings.text_columns, *settings.geography.levels}
     pairs: list[tuple[str, tuple[str, ...]]] = []
     for model in settings.unit_models.values():
-        names = (*unit_covariates(settings, model), *model.columns().regressors)
+        names = (*unit_covariates(settings, model), *model.needs.regressors)
         split = settings.geography.hierarchy.identifying(model.split) if model.split else ()
         pairs += [(name, split) for name in names if name in coded and name not in split]
         pairs += [(model.split, ())] if model.split else []
@@ -145,12 +132,12 @@ def _of_unit_models(settings: Settings, source: str) -> Iterator[Use]:
     if models:
         yield from (Use(source, level, "code", "models") for level in settings.used_levels)
     for model in models:
-        yield from (Use(source, name, "positive", "models") for name in model.columns().positive)
+        yield from (Use(source, name, "positive", "models") for name in model.needs.positive)
     for name in settings.option_columns:
         yield Use(source, name, _rule(settings, name), "models")
     for model in models:
         for name in unit_covariates(settings, model):
-            is_required = settings.selection.method == "none" or _is_forced(settings, name)
+            is_required = _is_required(settings, model, name)
             yield Use(source, name, _rule(settings, name), "models", True, is_required)
 
 
@@ -159,6 +146,8 @@ def _rule(settings: Settings, column: str) -> Rule:
     return "code" if is_coded or column in settings.text_columns else "number"
 
 
-def _is_forced(settings: Settings, *names: str) -> bool:
-    forced = settings.selection.force
-    return any(term == name or term.startswith(f"{name}=") for term in forced for name in names)
+def _is_required(settings: Settings, model: Method, *names: str) -> bool:
+    """Whether the user asked for a covariate itself, and not for the lasso to weigh it."""
+    selection = selection_of(settings, model)
+    is_forced = any(t == n or t.startswith(f"{n}=") for t in selection.force for n in names)
+    return is_forced or selection.method == "none" or any(map(selection.forces, names))

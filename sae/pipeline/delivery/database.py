@@ -14,9 +14,9 @@ from sae.environment import masked
 from sae.errors import OutputError, SettingsError
 from sae.pipeline.job import log
 from sae.pipeline.runs.opening import Run
-from sae.pipeline.settings.base import Secret
-from sae.pipeline.settings.destinations import DeliverySettings
+from sae.pipeline.settings.publishing import DeliverySettings
 from sae.pipeline.warehouse.templates import identifier, identifiers, literal
+from sae.toml_files import Secret
 
 _WAIT_SECONDS = 30
 

@@ -9,7 +9,7 @@ import duckdb
 
 from sae.errors import InputError, listed
 from sae.estimation.data.codes import number_key
-from sae.pipeline.harmonise.matching import Labels
+from sae.estimation.data.matching import Labels
 from sae.readers.casts import Casts
 from sae.readers.limits import MAX_CATEGORIES
 from sae.readers.options import ReadOptions

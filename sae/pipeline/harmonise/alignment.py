@@ -11,9 +11,9 @@ import pandas as pd
 
 from sae.errors import InputError, listed
 from sae.estimation.data.codes import number_key
+from sae.estimation.data.matching import Codebook, Coded, CodePath, match, shown
 from sae.estimation.results import Note
 from sae.pipeline.harmonise.inputs import crosswalk_inputs
-from sae.pipeline.harmonise.matching import Codebook, Coded, CodePath, match, shown
 from sae.pipeline.harmonise.staged_view import Staged
 from sae.pipeline.job import Job
 from sae.pipeline.settings.sources import Side

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from sae.errors import InputError, listed
+from sae.estimation.data.matching import Coded, CodePath, locate, shown
 from sae.estimation.results import Note
 from sae.pipeline.harmonise.inputs import NULL, auxiliary_inputs, benchmark_inputs, neighbour_inputs
-from sae.pipeline.harmonise.matching import Coded, CodePath, locate, shown
 from sae.pipeline.harmonise.staged_view import Staged
 from sae.pipeline.job import Job
 from sae.pipeline.warehouse.templates import identifier

@@ -10,12 +10,13 @@ import pandas as pd
 
 from sae.errors import InputError
 from sae.pipeline.settings.schema import Settings
-from sae.pipeline.settings.sources import Side, SideSettings, SourceSettings
+from sae.pipeline.settings.sources import Side, SideSettings
 from sae.pipeline.warehouse.connection import Warehouse
 from sae.pipeline.warehouse.templates import identifier
 from sae.readers.casts import Casts
 from sae.readers.expressions import columns_in
 from sae.readers.names import find
+from sae.readers.options import SourceSettings
 from sae.readers.part import cell_text
 from sae.readers.source import Reading
 from sae.readers.text import decoded_file

@@ -10,10 +10,10 @@ import duckdb
 import pandas as pd
 
 from sae.errors import InputError, SettingsError, suggestion
+from sae.estimation.data.matching import Coded, Labels
 from sae.estimation.results import Note
 from sae.pipeline.harmonise.inputs import Input, raw_casts, store_decimal_marks
 from sae.pipeline.harmonise.joins import joined_casts
-from sae.pipeline.harmonise.matching import Coded, Labels
 from sae.pipeline.job import Job
 from sae.pipeline.warehouse.templates import first_line, identifier, identifiers
 from sae.readers.casts import FRACTIONS, code_of

@@ -103,6 +103,21 @@ def open_run(path: str | PathLike[str], run: str | None = None) -> Run:
     run
         A run's id, or enough of its start to tell it from the others. By default, the latest
         published run.
+
+    Returns
+    -------
+    Run
+        Its manifest, and its tables as data frames.
+
+    Examples
+    --------
+    >>> import sae
+    >>> try:
+    ...     run = sae.open_run("pipeline.toml")
+    ...     rates = run.sql("from results.estimates where indicator = 'fgt0'")
+    ... except sae.SaeError as error:
+    ...     print(error)
+    pipeline.toml: no such pipeline file or folder.
     """
     place = Path(path)
     if (place / MANIFEST).is_file() and run is None:

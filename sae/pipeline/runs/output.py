@@ -12,7 +12,7 @@ from pathlib import Path
 
 from sae.errors import InputError, OutputError
 from sae.pipeline.runs.manifest import Manifest, flush, read_manifest, write_whole
-from sae.pipeline.settings.operations import RetentionSettings
+from sae.pipeline.settings.publishing import RetentionSettings
 
 log = logging.getLogger("sae")
 

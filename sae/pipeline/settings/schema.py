@@ -1,35 +1,37 @@
 """The whole pipeline file, and the rules that tie its tables together."""
 
-from collections.abc import Iterable
-from typing import Any, Self
+from collections.abc import Iterator
+from typing import Any
 
 from pydantic import Field, model_validator
 
-from sae.errors import suggestion
-from sae.estimation.direct.design import DirectOptions
-from sae.estimation.selection import SelectionOptions
-from sae.pipeline.settings.area_rules import check_area_rules, with_implied_indicators
-from sae.pipeline.settings.audit import AuditSettings, QualitySettings
-from sae.pipeline.settings.base import Expression, FilePath, Name, Section
-from sae.pipeline.settings.destinations import DeliverySettings, SdmxSettings
-from sae.pipeline.settings.models import ModelSettings, UnitModelSettings
-from sae.pipeline.settings.operations import RetentionSettings, RevisionSettings
-from sae.pipeline.settings.places import GeographySettings
-from sae.pipeline.settings.reporting import NameSettings, ReportSettings, check_report
-from sae.pipeline.settings.side_files import BenchmarkSettings, NeighbourSettings
-from sae.pipeline.settings.source_names import check_source_names
+from sae.errors import listed, suggestion
+from sae.estimation.benchmarking.options import BenchmarkSettings
+from sae.estimation.indicators.definitions import Indicator, parse_indicator
+from sae.estimation.registry import Method, NeighbourSettings
+from sae.estimation.targets import NATIONAL
+from sae.pipeline.settings.publishing import (
+    AuditSettings,
+    DeliverySettings,
+    NameSettings,
+    QualitySettings,
+    ReportSettings,
+    RetentionSettings,
+    RevisionSettings,
+    SdmxSettings,
+)
 from sae.pipeline.settings.sources import (
     AuxiliarySettings,
     CensusSettings,
     ColumnSettings,
     CrosswalkSettings,
     DirectSettings,
+    PipelineGeography,
     RecodeSettings,
     SurveySettings,
 )
-from sae.pipeline.settings.variables import CovariateSettings, IndicatorSettings
-
-DIRECT = "direct"  # the model name of the direct estimates
+from sae.spec.specification import Specification, selection_of
+from sae.toml_files import Expression, FilePath, Name
 
 # Levels and `by` columns stand beside these in the tables of results.
 _RESERVED = (
@@ -42,24 +44,18 @@ _RESERVED = (
 )
 
 
-class Settings(Section):
+class Settings(Specification):
     name: Name
     output: FilePath
-    seed: int = 0
     survey: SurveySettings | None = None
     direct: DirectSettings | None = None
     census: CensusSettings
-    geography: GeographySettings
+    geography: PipelineGeography
     columns: dict[Name, Expression | ColumnSettings] = Field(default_factory=dict)
     recode: dict[Name, RecodeSettings] = Field(default_factory=dict)
     crosswalk: tuple[CrosswalkSettings, ...] = ()
     auxiliary: tuple[AuxiliarySettings, ...] = ()
     sql: FilePath | None = None
-    covariates: CovariateSettings = CovariateSettings()
-    selection: SelectionOptions = SelectionOptions()
-    variances: DirectOptions = DirectOptions()
-    indicators: IndicatorSettings
-    models: dict[Name, ModelSettings] = Field(default_factory=dict)
     audit: AuditSettings = AuditSettings()
     quality: QualitySettings = QualitySettings()
     report: ReportSettings = ReportSettings()
@@ -69,13 +65,8 @@ class Settings(Section):
     delivery: DeliverySettings | None = None
 
     @property
-    def unit_models(self) -> dict[str, UnitModelSettings]:
-        models = self.models.items()
-        return {name: model for name, model in models if isinstance(model, UnitModelSettings)}
-
-    @property
     def neighbour_files(self) -> dict[str, NeighbourSettings]:
-        given = {name: getattr(model, "neighbours", None) for name, model in self.models.items()}
+        given = {name: model.needs.neighbours for name, model in self.models.items()}
         return {name: file for name, file in given.items() if isinstance(file, NeighbourSettings)}
 
     @property
@@ -88,50 +79,24 @@ class Settings(Section):
         return self.report.names
 
     @property
-    def text_columns(self) -> tuple[str, ...]:
-        """The user's columns that hold categories, geography aside."""
-        splits = [model.split for model in self.models.values() if model.split]
-        named = (*self.covariates.categorical, *self.indicators.by, *splits)
-        return _distinct(named, but=self.geography.levels)
-
-    @property
-    def numeric_columns(self) -> tuple[str, ...]:
-        named = [*self.covariates.numeric, *self.indicators.line_columns, *self.option_columns]
-        return _distinct(named, but=(*self.geography.levels, *self.text_columns))
-
-    @property
-    def option_columns(self) -> tuple[str, ...]:
-        """The columns that unit-level models need beside their covariates."""
-        return _distinct(name for m in self.unit_models.values() for name in m.columns().all)
-
-    @property
     def survey_columns(self) -> tuple[str, ...]:
         """The user's columns that the survey must have; for the others, the census is enough."""
         named = [*self.indicators.by, *self.indicators.line_columns, *self.option_columns]
         for model in self.unit_models.values():
-            named += [model.split] if model.split else []
-            if not model.unit_context:
+            if not model.needs.context_only:
                 named += self.covariates.names if model.covariates is None else model.covariates
-                named += self.selection.force
+                named += selection_of(self, model).force
         return tuple(name for name in (*self.text_columns, *self.numeric_columns) if name in named)
 
     @property
     def linked_levels(self) -> tuple[str, ...]:
-        """The levels at which the survey's codes must be the census's."""
-        geography = self.geography
-        effects = [
-            effect.level
-            for model in self.unit_models.values()
-            for effect in model.effect_levels(geography.hierarchy)
-            if effect.must_link
-        ]
-        context = [*self.covariates.context, *(a.level for a in self.auxiliary if self.unit_models)]
-        return geography.down_to(*geography.reported, *context, *effects)
+        auxiliary = [table.level for table in self.auxiliary if self.unit_models]
+        return self.geography.down_to(*super().linked_levels, *auxiliary)
 
     @property
     def used_levels(self) -> tuple[str, ...]:
         """The levels at which every unit needs a code, linked or not."""
-        effects = [level for model in self.unit_models.values() for level in model.effects or ()]
+        effects = [level for model in self.unit_models.values() for level in model.needs.levels]
         named = {*self.covariates.categorical, *self.option_columns} & {*self.geography.levels}
         return self.geography.down_to(*self.linked_levels, *effects, *named)
 
@@ -139,87 +104,164 @@ class Settings(Section):
     def links_units(self) -> bool:
         """Whether some model keeps the sampled units' observed welfare."""
         has_ids = bool(self.survey and self.survey.id and self.census.id)
-        is_wanted = any(model.method in ("eb", "hb") for model in self.unit_models.values())
+        is_wanted = any(model.needs.sampled_units != "unused" for model in self.models.values())
         return is_wanted and (has_ids or not self.census.includes_survey)
 
     @model_validator(mode="before")
     @classmethod
     def _imply_indicators(cls, given: Any) -> Any:
-        return with_implied_indicators(given) if isinstance(given, dict) else given
+        """Published estimates say which indicator they are."""
+        if not isinstance(given, dict):
+            return given
+        direct, indicators = given.get("direct"), given.get("indicators", {})
+        if isinstance(direct, dict) and "indicator" in direct and isinstance(indicators, dict):
+            indicators = {"names": [direct["indicator"]], **indicators}
+        return {**given, "indicators": indicators}
 
-    @model_validator(mode="after")
-    def _has_one_source_of_welfare(self) -> Self:
+    def _faults(self) -> Iterator[str]:
         if (self.survey is None) == (self.direct is None):
             raise ValueError("Give either a [survey] table or a [direct] table.")
-        for name, model in self.unit_models.items():
-            if self.survey is None:
-                raise ValueError(
-                    f"models.{name}: {model.method} needs a [survey]. "
-                    'With [direct], use method = "fay_herriot".'
+        yield from super()._faults()
+        yield from _name_faults(self)
+        yield from _source_faults(self)
+        yield from _auxiliary_faults(self)
+        yield from _report_faults(self)
+
+    def _stated_indicators(self) -> tuple[Indicator, ...]:
+        if self.direct is None:
+            return super()._stated_indicators()
+        asked, published = self.indicators, self.direct.indicator
+        if parse_indicator(published).kind == "n_poor":
+            raise ValueError('direct.indicator: divide by the population, and give it as "fgt0".')
+        possible = {published, "n_poor"} if published == "fgt0" else {published}
+        if others := [name for name in (*asked.names, *asked.functions) if name not in possible]:
+            raise ValueError(
+                f"indicators: [direct] holds only {published}, so {listed(others)} cannot be "
+                "estimated. Leave `names` out."
+            )
+        if published not in asked.names:
+            raise ValueError(f"indicators.names: list {published}, which [direct] holds.")
+        if len(asked.lines) > 1 or any(line.value is None for line in asked.lines.values()):
+            raise ValueError(
+                "indicators.lines: with [direct], a line only labels the estimates. "
+                "Give one amount, or none."
+            )
+        return tuple(map(parse_indicator, asked.names))
+
+    def _model_faults(self, model: Method) -> Iterator[str]:
+        yield from super()._model_faults(model)
+        needs, benchmark, geography = model.needs, model.benchmark, self.geography
+        if self.survey is None:
+            if needs.data == "units":
+                yield f'{model.method} needs a [survey]. With [direct], use method = "fay_herriot".'
+            if needs.correlations:
+                yield "`multivariate` needs a [survey]."
+            if benchmark is not None and benchmark.path is None:
+                yield "there is no survey to benchmark to. Name a file in `benchmark.path`."
+        elif needs.weights and not self.survey.weight:
+            yield "`weighted` needs `survey.weight`."
+        elif needs.sampled_units == "required" and not self.links_units:
+            yield (
+                f"{model.method} must find the sampled units in the census. Set `id` in both "
+                "[survey] and [census], or `includes_survey = false` if the census lists only the "
+                'others, or use method = "census_eb".'
+            )
+        if benchmark is not None and benchmark.level in (NATIONAL, *geography.levels):
+            known = (*geography.hierarchy.path(benchmark.level), *self.indicators.by)
+            for name in benchmark.columns.keys() - {*known}:
+                yield f"the benchmark's figures need no column {name!r}. {suggestion(name, known)}"
+        if needs.neighbours == "boundaries":
+            named = geography.boundaries.model_dump() if geography.boundaries else {}
+            if not named.keys() & geography.levels[len(geography.area_path) - 1 :]:
+                yield (
+                    "`neighbours` needs `geography.boundaries`, with the attribute that holds "
+                    f"the {geography.area}."
                 )
-            if model.weighted and not self.survey.weight:
-                raise ValueError(f"models.{name}: `weighted` needs `survey.weight`.")
-            if model.needs_linked_units and not self.links_units:
-                raise ValueError(
-                    f"models.{name}: eb must find the sampled units in the census. Set `id` in "
-                    "both [survey] and [census], or `includes_survey = false` if the census lists "
-                    'only the others, or use method = "census_eb".'
+        elif isinstance(needs.neighbours, NeighbourSettings):
+            for end in (needs.neighbours.area, needs.neighbours.neighbour):
+                if isinstance(end, dict) and not {geography.area} <= {*end} <= {
+                    *geography.area_path
+                }:
+                    yield (
+                        f"in `neighbours`, name the column of the {geography.area}, and those of "
+                        "any levels above it."
+                    )
+
+
+def _name_faults(settings: Settings) -> Iterator[str]:
+    levels = settings.geography.levels
+    rename = "Choose another name, and say in [columns] where it comes from."
+    for name in (*levels, *settings.indicators.by):
+        if name.lower() in _RESERVED:
+            yield f"The results have a column {name!r} of their own. {rename}"
+    known, seen = (*levels, *settings.text_columns, *settings.numeric_columns), dict[str, str]()
+    for name in known:
+        if name.startswith("_"):
+            yield f"{name!r}: a leading underscore marks our own columns. {rename}"
+        if seen.setdefault(name.lower(), name) != name:
+            yield f"SQL cannot tell {name!r} from {seen[name.lower()]!r}. {rename}"
+    for name in (name for name in settings.columns if name not in known):
+        yield (
+            f"columns.{name} defines a column that nothing uses. List it as a level or "
+            f"a covariate, or remove it. {suggestion(name, known)}"
+        )
+
+
+def _source_faults(settings: Settings) -> Iterator[str]:
+    geography = settings.geography
+    coded = (*geography.levels, *settings.text_columns)
+    for name in (name for name in settings.recode if name not in coded):
+        yield f"recode.{name} is neither a level nor a category. {suggestion(name, coded)}"
+    for crosswalk in settings.crosswalk:
+        for level in (*crosswalk.old, *crosswalk.new):
+            geography.require_level(level, "crosswalk")
+            if (
+                settings.direct
+                and crosswalk.source == "survey"
+                and level not in geography.area_path
+            ):
+                yield f"`crosswalk` names {level!r}, which [direct] does not go down to."
+    if geography.boundaries is not None:
+        for level in geography.boundaries.model_extra or ():
+            geography.require_level(level, "geography.boundaries")
+
+
+def _auxiliary_faults(settings: Settings) -> Iterator[str]:
+    geography = settings.geography
+    taken = {
+        n.lower() for n in (*geography.levels, *settings.text_columns, *settings.numeric_columns)
+    }
+    for table in settings.auxiliary:
+        geography.require_level(table.level, "auxiliary.level")
+        path = geography.hierarchy.path(table.level)
+        for level in (level for level in table.codes if level not in path):
+            yield (
+                f"`auxiliary.codes` names {level!r}, which is not {table.level!r} or a level "
+                f"above it. {suggestion(level, path)}"
+            )
+        for name in table.columns:
+            if name.lower() in taken or name.startswith("_"):
+                yield (
+                    f"`auxiliary.columns` names {name!r}, which is taken. An auxiliary column is a "
+                    "covariate without being listed in [covariates]; to rename one, write "
+                    f'columns = {{ new_name = "{name}" }}.'
                 )
-        if DIRECT in self.models:
-            raise ValueError(f"The model name {DIRECT!r} is taken by the direct estimates.")
-        return self
-
-    @model_validator(mode="after")
-    def _names_refer_to_something(self) -> Self:
-        for level in self.covariates.context:
-            self.geography.require_level(level, "covariates.context")
-        for name, model in self.unit_models.items():
-            for level in model.effects or ():
-                self.geography.require_level(level, f"models.{name}.effects")
-        known = (*self.geography.levels, *self.text_columns, *self.numeric_columns)
-        for name in self.columns:
-            if name not in known:
-                raise ValueError(
-                    f"columns.{name} defines a column that nothing uses. List it as a level or "
-                    f"a covariate, or remove it. {suggestion(name, known)}"
-                )
-        return self
-
-    @model_validator(mode="after")
-    def _sources_name_what_exists(self) -> Self:
-        check_source_names(self)
-        return self
-
-    @model_validator(mode="after")
-    def _indicators_and_models_can_be_estimated(self) -> Self:
-        check_area_rules(self)
-        return self
-
-    @model_validator(mode="after")
-    def _report_shows_what_exists(self) -> Self:
-        check_report(self)
-        return self
-
-    @model_validator(mode="after")
-    def _names_do_not_clash(self) -> Self:
-        levels, by = self.geography.levels, self.indicators.by
-        rename = "Choose another name, and say in [columns] where it comes from."
-        for name in (*levels, *by):
-            if name.lower() in _RESERVED:
-                raise ValueError(f"The results have a column {name!r} of their own. {rename}")
-        for name in (*self.covariates.numeric, *self.indicators.line_columns):
-            if name in (*levels, *self.text_columns):
-                raise ValueError(f"{name!r} is used both as a number and as a code. {rename}")
-        if len({*levels, *by}) < len(levels) + len(by):
-            raise ValueError("`indicators.by` repeats a column or names a geography level.")
-        seen: dict[str, str] = {}
-        for name in (*levels, *self.text_columns, *self.numeric_columns):
-            if name.startswith("_"):
-                raise ValueError(f"{name!r}: a leading underscore marks our own columns. {rename}")
-            if seen.setdefault(name.lower(), name) != name:
-                raise ValueError(f"SQL cannot tell {name!r} from {seen[name.lower()]!r}. {rename}")
-        return self
+            taken.add(name.lower())
 
 
-def _distinct(names: Iterable[str], but: tuple[str, ...] = ()) -> tuple[str, ...]:
-    return tuple(name for name in dict.fromkeys(names) if name not in but)
+def _report_faults(settings: Settings) -> Iterator[str]:
+    report, indicators = settings.report, settings.indicators
+    known = [*indicators.names, *indicators.functions, *["n_poor"] * ("fgt0" in indicators.names)]
+    for key, name, choices in (
+        ("model", report.model, settings.model_names),
+        ("indicator", report.indicator, known),
+        ("line", report.line, list(indicators.lines)),
+        *(("maps", name, known) for name in report.maps),
+    ):
+        if name is not None and name not in choices:
+            yield f"report.{key}: the run has no {name!r}. {suggestion(name, choices)}"
+    if (names := report.names) is not None:
+        for level in (*names.columns, *names.codes):
+            settings.geography.require_level(level, "report.names")
+        if names.path is None and settings.geography.boundaries is None:
+            yield "report.names: give a `path`, since there are no boundaries to read."

@@ -4,8 +4,9 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, ConfigDict, Field, model_validator
 
-from sae.pipeline.settings.base import Expression, FilePath, Name, Section
-from sae.readers.options import ReadOptions
+from sae.readers.options import SourceSettings
+from sae.spec.tables import GeographySettings
+from sae.toml_files import Expression, FilePath, Name, Section
 
 Side = Literal["survey", "census"]
 
@@ -21,11 +22,6 @@ def _as_code(value: Any) -> Any:
 # A list of names is short for a table in which each name is its own expression.
 Columns = Annotated[dict[Name, Expression], BeforeValidator(_each_as_itself)]
 Code = Annotated[Name, BeforeValidator(_as_code)]
-
-
-class SourceSettings(ReadOptions):
-    path: FilePath
-    dictionary: FilePath | None = None
 
 
 class FileSettings(SourceSettings):
@@ -115,3 +111,8 @@ class BoundarySettings(Section):
     path: FilePath
     layer: Name | None = None
     crs: Name | None = None
+
+
+class PipelineGeography(GeographySettings):
+    unmatched: Literal["fail", "fit_only", "drop"] = "fail"
+    boundaries: BoundarySettings | None = None

@@ -2,16 +2,12 @@
 
 from sae.pipeline.stages import (
     audits,
-    benchmark,
     context,
-    direct,
-    fit,
     harmonise,
     maps,
-    predict,
+    models,
     publication,
     read,
-    select,
 )
 
 STAGES = {
@@ -22,12 +18,12 @@ STAGES = {
         audits.audit_inputs,
         maps.run,
         context.run,
-        direct.run,
-        select.run,
-        fit.run,
+        models.direct,
+        models.select,
+        models.fit,
         audits.audit_models,
-        predict.run,
-        benchmark.run,
+        models.predict,
+        models.benchmark,
         publication.results,
         audits.audit_results,
         publication.release,

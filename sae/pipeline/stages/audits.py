@@ -11,10 +11,10 @@ from sae.estimation.targets import NATIONAL
 from sae.pipeline.audit.input_measures import InputMeasures
 from sae.pipeline.audit.run_checks import Audit
 from sae.pipeline.audit.suites import load_checks
-from sae.pipeline.covariates import catalogue
+from sae.pipeline.data.catalogue import stored_catalogue
 from sae.pipeline.job import Job, stage
-from sae.pipeline.settings.models import BENCHMARKED, AreaModelSettings
 from sae.pipeline.warehouse.repeatability import are_repeatable
+from sae.spec.specification import BENCHMARKED
 
 _JUDGING = ("audit", "geography", "indicators")  # the settings that every audit reads
 _TABLES = ("parameters", "selection", "residuals", "effects", "shrinkage")
@@ -57,6 +57,7 @@ def audit_models(job: Job) -> None:
     """Judge the fitted models, before the census is spent on them."""
     if job.settings.models:
         _measure_fits(job)
+    if job.warehouse.has("model", "coefficients"):
         _measure_extrapolation(job)
     Audit(job, "models").conclude()
 
@@ -76,14 +77,15 @@ def _measure_fits(job: Job) -> None:
         levels=geography.levels,
         area_path=geography.area_path,
     )
-    warehouse.run("audit/models/model_diagnostics", tags=tags)
+    if "parameters" in tags:
+        warehouse.run("audit/models/model_diagnostics", tags=tags)
 
 
 def _measure_extrapolation(job: Job) -> None:
     models = list(job.settings.unit_models)
     query = "select term from model.coefficients where model in ?"
     fitted = {term for (term,) in job.warehouse.rows(query, [models])}
-    terms = [covariate for covariate in catalogue(job) if covariate.name in fitted]
+    terms = [covariate for covariate in stored_catalogue(job) if covariate.name in fitted]
     has_areas = job.warehouse.has("model", "extrapolation")
     if terms or has_areas:
         job.warehouse.run(
@@ -117,7 +119,9 @@ def _measure_faults(job: Job, indicators: Sequence[Indicator]) -> None:
     bounded = [i for i in indicators if not is_signed or i.name in ("fgt0", "n_poor")]
     ranges = {i.name: [b if math.isfinite(b) else None for b in i.bounds] for i in bounded}
     _measure_results(job, "domains", ranges=ranges)
-    posterior = [name for name, model in settings.unit_models.items() if model.method == "hb"]
+    posterior = [
+        name for name, model in settings.models.items() if not model.intervals_hold_estimates
+    ]
     _measure_results(job, "estimates", posterior=[*posterior, *map(BENCHMARKED.format, posterior)])
     rising = sorted((i for i in indicators if i.kind == "quantile"), key=lambda i: i.order)
     falling = sorted((i for i in indicators if i.kind == "fgt"), key=lambda i: -i.order)
@@ -139,7 +143,7 @@ def _compare_with_direct(job: Job) -> None:
     settings = job.settings
     _measure_results(job, "pairs", has_survey=settings.survey is not None)
     _measure_results(job, "totals", keeps_unmatched=settings.geography.unmatched == "fit_only")
-    periods = [m.time for m in settings.models.values() if isinstance(m, AreaModelSettings)]
+    periods = [m.needs.time for m in settings.models.values() if m.needs.data == "areas"]
     _measure_results(job, "compared_areas", periods=periods)
     _measure_results(job, "against_direct")
 

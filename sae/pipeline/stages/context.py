@@ -1,10 +1,15 @@
 """Builds the census means of every place, and the rows that the models see."""
 
+from dataclasses import asdict
+
+import pandas as pd
+
 from sae.estimation.targets import Targets
-from sae.pipeline.covariates import Covariate, usable_context, write_catalogue
+from sae.pipeline.data.catalogue import build_catalogue
 from sae.pipeline.harmonise.row_counts import reconcile_rows
 from sae.pipeline.job import Job, stage
 from sae.pipeline.stages.read import INPUT_SETTINGS
+from sae.procedure.covariates import Covariate, context_of_units
 
 
 @stage(
@@ -19,10 +24,13 @@ from sae.pipeline.stages.read import INPUT_SETTINGS
     ),
 )
 def run(job: Job) -> None:
-    covariates = write_catalogue(job)
+    covariates = build_catalogue(job)
+    job.warehouse.run("context/covariates")
+    if covariates:
+        job.warehouse.store("design.covariates", pd.DataFrame(map(asdict, covariates)))
     _build_means(job, covariates)
     _build_domains(job)
-    _build_model_inputs(job, usable_context(job, covariates))
+    _build_model_inputs(job, context_of_units(job.settings, covariates))
     reconcile_rows(job)
 
 

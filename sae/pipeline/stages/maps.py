@@ -6,11 +6,11 @@ from collections.abc import Sequence
 import pandas as pd
 
 from sae.errors import InputError, listed, suggestion
+from sae.estimation.data.matching import Coded, CodePath, locate, shown
 from sae.estimation.results import Note
 from sae.pipeline.harmonise.attachments import code_paths
-from sae.pipeline.harmonise.matching import Coded, CodePath, locate, shown
 from sae.pipeline.job import Job, stage
-from sae.pipeline.settings.reporting import NameSettings
+from sae.pipeline.settings.publishing import NameSettings
 from sae.pipeline.warehouse.templates import identifier, identifiers
 from sae.readers.casts import Casts
 from sae.readers.names import find

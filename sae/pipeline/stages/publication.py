@@ -14,14 +14,14 @@ from sae.pipeline.job import Job, log, stage
 from sae.pipeline.runs.diff import changed_estimates, label_of
 from sae.pipeline.runs.opening import Run
 from sae.pipeline.runs.output import Output
-from sae.pipeline.settings.operations import RevisionSettings
-from sae.pipeline.settings.schema import DIRECT
+from sae.pipeline.settings.publishing import RevisionSettings
 from sae.pipeline.warehouse.templates import literal
 from sae.report.atlas import Atlas
 from sae.report.exports import geojson_files, map_pictures
 from sae.report.pictures import Picture
 from sae.report.tables import Tables
 from sae.report.workbook import workbook
+from sae.spec.specification import DIRECT
 
 # It depends on which run is published. It comes last, since no later stage could be reused.
 

@@ -39,8 +39,16 @@ of_units as (
     group by model, fit
 ),
 
+-- The first part has no rows. Each later one is there if some method wrote its table.
 of_places as (
+    select
+        null::varchar as model,
+        null::varchar as fit,
+        null::double as max_place_cooks,
+        null::varchar[] as influential_places
+    where false
     {% for table, place in places.items() %}
+        union all
         select
             e.model,
             {{ fit_label(tags[table]) }} as fit,
@@ -49,7 +57,6 @@ of_places as (
         from model.{{ table }} as e
         where isfinite(e.cooks_distance)
         group by all
-        {{ "union all" if not loop.last }}
     {% endfor %}
 )
 

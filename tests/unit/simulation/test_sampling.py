@@ -7,21 +7,19 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from sae.errors import SettingsError
+from sae.estimation.data.frames import census_from_frame
 from sae.estimation.targets import Geography
-from sae.simulation.frame import Frame, write_frame
-from sae.simulation.psus import build_psus
+from sae.simulation.population import standard_errors
 from sae.simulation.sampling import Sampler, intraclass_correlation, select_by_size
-from sae.simulation.sections import ErrorShape, SampleSettings
-from sae.simulation.welfare import standard_errors
+from sae.simulation.sources import build_psus
+from sae.simulation.tables import ErrorShape, SampleSettings
 from tests.unit.simulation.studies import census
 
 
 @pytest.fixture(scope="module")
-def frame(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("sampling") / "frame"
+def frame():
     geography = Geography(("state", "mun", "ea"), "mun")
-    write_frame(folder, census(areas=6), geography, numeric=["income"], categorical=["kind"])
-    return Frame(folder)
+    return census_from_frame(census(areas=6), geography, numeric=["income"], categorical=["kind"])
 
 
 def draws(frame, times=1, **design):

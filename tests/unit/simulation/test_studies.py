@@ -16,7 +16,7 @@ from pandas.testing import assert_frame_equal
 
 import sae
 from sae.errors import InputError, OutputError, SettingsError
-from sae.estimation.data.terms import Term
+from sae.estimation.data.terms import Category, Number
 from sae.resources import shipped
 from sae.simulation.preparing import Preparer
 from sae.simulation.replicates import opened
@@ -44,8 +44,8 @@ def test_a_replicate_equals_the_public_estimators_on_its_sample(tmp_path):
         },
     )
     task = task_of(path)
-    world, _ = opened(task)
-    frame, outcome = world.frame, task(1)
+    world = opened(task)
+    frame, outcome = world.census, task(1)
     draw = world.sample(1, frame.columns["_welfare"])
     everyone = frame.units(np.arange(len(frame))).assign(
         income=frame.columns["_welfare"], members=frame.columns["_size"], id=range(len(frame))
@@ -155,12 +155,12 @@ def test_a_hybrid_study_learns_its_welfare_from_a_survey_whose_clusters_do_not_l
         hybrid={"transform": "log"},
     )
     task = task_of(path)
-    model = task.blueprint.model
-    assert model.slopes[Term("rooms")] == pytest.approx(0.2, abs=0.015)
-    assert model.slopes[Term("kind", "b")] == pytest.approx(0.3, abs=0.04)
+    model = task.saved.model
+    assert model.slopes[Number("rooms")] == pytest.approx(0.2, abs=0.015)
+    assert model.slopes[Category("kind", "b")] == pytest.approx(0.3, abs=0.04)
     spreads = [model.sd_effects["mun"], model.sd_effects["ea"], model.sd_unit]
     assert_allclose(spreads, [SD_AREA, SD_CLUSTER, SD_UNIT], rtol=0.15)
-    (first, _), (second, _) = map(opened(task)[0].welfare_and_truth, (0, 1))
+    (first, _), (second, _) = map(opened(task).welfare_and_truth, (0, 1))
     assert (first == second).all()
     real, regenerated = np.log(table["income"]), np.log(first)
     assert_allclose([regenerated.mean(), regenerated.std()], [real.mean(), real.std()], atol=0.05)
@@ -185,7 +185,7 @@ def test_built_psus_serve_as_a_level_in_a_hybrid_study_of_a_census_with_gaps(tmp
     assert found.notes[0].message.startswith(f"5 of the {len(table):,} rows of census.csv")
     assert set(found.areas["state"]) == {"0", "1", "2"}
     assert found.summary["verdict"].notna().all()
-    assert np.bincount(opened(task_of(path))[0].frame.place).mean() == pytest.approx(50, rel=0.15)
+    assert np.bincount(opened(task_of(path)).census.place).mean() == pytest.approx(50, rel=0.15)
 
 
 def test_a_model_that_cannot_be_fitted_is_reported_and_the_others_go_on(tmp_path):

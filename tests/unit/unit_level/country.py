@@ -7,10 +7,8 @@ import pandas as pd
 
 import sae
 from sae.estimation.data.frames import survey_from_frame
-from sae.estimation.data.terms import Term
-from sae.estimation.nested_error.method import fit_unit_model
-from sae.estimation.nested_error.options import UnitOptions
 from sae.estimation.targets import Geography
+from tests import engine
 
 LEVELS = ("state", "area", "psu")
 GEOGRAPHY = Geography(LEVELS, "area")
@@ -60,8 +58,9 @@ def fit(survey, *, weight=None, covariates=("x1", "x2"), **options):
         numeric=[*covariates, "x1", "x2", "precision"],
         weight=weight,
     )
-    options = UnitOptions(**{"transform": "log", **options})
-    return fit_unit_model(sample, {None: list(map(Term, covariates))}, options, GEOGRAPHY)
+    return engine.Fitted(
+        engine.method(**{"transform": "log", **options}), sample, covariates, GEOGRAPHY
+    )
 
 
 def parameters(tables):

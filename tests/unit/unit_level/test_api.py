@@ -8,7 +8,7 @@ from pandas.testing import assert_frame_equal
 
 import sae
 from sae.errors import InputError, ModelError, SettingsError
-from sae.estimation.nested_error.options import EffectLevel, UnitOptions
+from tests import engine
 from tests.unit.unit_level.country import (
     GEOGRAPHY,
     LINE,
@@ -120,7 +120,7 @@ def test_selection_drops_noise_and_unit_context_keeps_only_context():
     given = {"covariates": ["x1", "x2", "w", "sex"], "context": ["psu"], "replicates": 0}
     lasso = run(survey, census, selection={"force": ["sex"]}, **given)
     assert lasso.coefficients["term"].tolist() == ["(Intercept)", "x1", "x2", "sex=m"]
-    assert len(lasso.tables["selection"]) == 8
+    assert len(lasso.tables["selection"]) == 9
     context = run(survey, census, unit_context=True, **given)
     assert context.coefficients["term"][1:].str.startswith("psu_mean_").all()
     assert "unit_context_bias" in note_names(context)
@@ -158,8 +158,8 @@ def test_ell_clusters_need_not_link():
     survey = SURVEY.assign(psu="own" + SURVEY["psu"])
     linked, unlinked = (run(each, CENSUS, "ell", effects="psu") for each in (SURVEY, survey))
     assert_frame_equal(unlinked.estimates, linked.estimates)
-    options = UnitOptions(method="ell", effects="psu")
-    assert options.effect_levels(GEOGRAPHY) == (EffectLevel("psu", must_link=False),)
+    needs = engine.method(method="ell", effects="psu").needs
+    assert (needs.levels, needs.linked_levels) == (("psu",), ())
 
 
 def test_codes_match_whatever_their_type():
@@ -229,13 +229,13 @@ def spoilt(frame, column, value):
         ({"fit": "h3", "effects": ["area", "psu"]}, SettingsError, "need fit"),
         ({"transform_parameter": 3}, SettingsError, "has no parameter"),
         ({"refit_transform": True}, SettingsError, "chosen from the data"),
-        ({"effects": "county"}, SettingsError, "not a geography level"),
+        ({"effects": "county"}, SettingsError, "`effects` names 'county'"),
         ({"weighted": True}, SettingsError, "needs the survey's `weight`"),
         ({"unit_context": True}, SettingsError, "there are none"),
         ({"lines": None}, SettingsError, "needs a poverty line"),
         ({"covariates": ["income"]}, SettingsError, "covariate of itself"),
         ({"by": "area"}, SettingsError, "two columns area"),
-        ({"selection": {"force": ["x3"]}}, SettingsError, "forced term 'x3'"),
+        ({"selection": {"force": ["x3"]}}, SettingsError, "force` names 'x3'"),
     ],
 )
 def test_bad_input_is_refused_by_name(change, error, message):
@@ -244,15 +244,15 @@ def test_bad_input_is_refused_by_name(change, error, message):
 
 
 def test_options_survive_being_written_out_and_name_their_columns():
-    options = UnitOptions(
+    options = engine.method(
         method="eb",
         heteroskedasticity=["a", "b*yhat^2", "yhat"],
         split="c",
         effects=["psu", "area"],
     )
-    assert UnitOptions.model_validate_json(options.model_dump_json()) == options
-    assert options.columns().all == ("a", "b", "c")
-    assert [effect.level for effect in options.effect_levels(GEOGRAPHY)] == ["area", "psu"]
+    assert type(options).model_validate_json(options.model_dump_json()) == options
+    assert options.needs.regressors == ("a", "b")
+    assert options.effect_levels(GEOGRAPHY) == ["area", "psu"]
 
 
 def test_the_eblup_equals_eb_on_the_whole_census():

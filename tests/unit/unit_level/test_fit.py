@@ -11,7 +11,6 @@ from scipy.stats import skew
 
 from sae.errors import ModelError
 from sae.estimation.nested_error.fit.henderson import henderson
-from sae.estimation.nested_error.model.parameters import Groups
 from tests.unit.unit_level.country import country, fit, note_names, parameters
 from tests.unit.unit_level.textbook import design, deviance, gls, membership
 
@@ -78,18 +77,18 @@ def test_two_fold_effects_equal_dense_conditioning():
 
     # Every sampled PSU, then one not sampled in the first area, then one in an unsampled area.
     parent, n = (psus.T @ Z).argmax(axis=1), psus.shape[1]
-    groups = Groups(np.array([*range(n), -1, -1]), np.array([*parent, 0, -1]))
+    groups = [np.array([*parent, 0, -1]), np.array([*range(n), -1, -1])]
     total = np.vstack(
         [np.hstack([np.eye(Z.shape[1])[parent], np.eye(n)]), np.eye(len(mean))[0], 0 * mean]
     )
     expected = total @ spread @ total.T + np.diag([0] * n + [var_psu, var_psu + var_area])
-    law = model.fits[None].law
+    effects = model.fits[None].point.effects
     assert_allclose(
-        np.vstack(law.effect_moments(groups)), [total @ mean, np.diag(expected)], atol=1e-10
+        np.vstack(effects.moments(groups)), [total @ mean, np.diag(expected)], atol=1e-10
     )
     # A draw is linear in its normals, so unit vectors give its exact covariance.
     outer, inner = np.hsplit(np.eye(Z.shape[1] + 1 + n + 2), [Z.shape[1] + 1])
-    root = law.draw_effects(groups, [outer[:, groups.outer], inner]) - total @ mean
+    root = effects.draw(groups, [outer[:, groups[0]], inner]) - total @ mean
     assert_allclose(root.T @ root, expected, atol=1e-10)
 
 

@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sae.estimation.execution import Execution
+from sae.estimation.nested_error.fit.bootstrap import run_bootstrap
 from sae.estimation.nested_error.predict import ranked as simulated
-from sae.estimation.nested_error.predict.bootstrap import run_bootstrap
 from tests.unit.unit_level.country import LINE, country, fit, note_names, parameters, run, wide
 from tests.unit.unit_level.textbook import INDICATORS, Textbook, design, gls, measure, membership
 
@@ -206,12 +206,21 @@ def test_the_wild_bootstrap_sees_the_bias_that_heavy_tails_cause():
 
 def test_refitting_the_transform_equals_fitting_each_bootstrap_survey_afresh():
     original = fit(SURVEY, transform="log_shift", refit_transform=True, replicates=3).fits[None]
-    bootstrap = run_bootstrap(original, 0, (), Execution(1), lambda drawn: drawn.y)
+    bootstrap = run_bootstrap(
+        original,
+        0,
+        (),
+        Execution(1),
+        lambda drawn: drawn.y,
+        refits_transform=original.options.refit_transform,
+    )
     for index, y in enumerate(np.concatenate(bootstrap.measured)):
         survey = SURVEY.iloc[original.sample.rows].assign(income=original.transform.inverse(y))
         afresh = fit(survey, transform="log_shift").fits[None]
         assert bootstrap.refits.transforms[index].shift == pytest.approx(afresh.transform.shift)
-        assert_allclose(bootstrap.refits.coefficients[index], afresh.law.coefficients[0], rtol=1e-6)
+        assert_allclose(
+            bootstrap.refits.coefficients[index], afresh.point.coefficients[0], rtol=1e-6
+        )
     fixed, refitted = (
         wide(
             run(

@@ -8,16 +8,22 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from sae.api.arguments import target_tables, validated
 from sae.errors import InputError, SettingsError
-from sae.estimation.data.frames import line_specs
 from sae.estimation.data.inputs import Survey
 from sae.estimation.indicators.definitions import Indicator, Line, build_indicators, parse_indicator
 from sae.estimation.indicators.measures import measure, resolve_lines, weighted_quantile
 from sae.estimation.results import summarise
 from sae.estimation.targets import Geography, Targets
+from sae.spec.specification import Specification
 
 LINE = 10.0
 samples = st.lists(st.tuples(st.integers(1, 30), st.integers(1, 4)), min_size=1, max_size=25)
+
+
+def line_specs(lines):
+    tables = target_tables("area", None, None, (), ["mean"], lines, None)
+    return validated(Specification, tables).indicators.lines
 
 
 def gini(y):
@@ -96,7 +102,7 @@ def test_a_relative_line_uses_the_median_over_persons():
 
 @pytest.mark.parametrize("line", [0, -1, True, "5", np.inf, {}, {"median": 0.6, "column": "z"}])
 def test_a_malformed_line_is_refused(line):
-    with pytest.raises(SettingsError, match="the line 'z'"):
+    with pytest.raises(SettingsError, match=r"lines\.z"):
         line_specs({"z": line})
 
 

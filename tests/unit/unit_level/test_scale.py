@@ -1,7 +1,6 @@
 """The short cuts that a large census takes, and the coverage of the intervals."""
 
 import pickle
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -9,17 +8,16 @@ import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
-from sae.estimation.data.frames import census_from_frame, link_by_id, survey_from_frame
-from sae.estimation.data.inputs import Survey
-from sae.estimation.data.terms import Term
+from sae.api.linking import link_by_id
+from sae.estimation.data.frames import census_from_frame, survey_from_frame
+from sae.estimation.data.inputs import SURVEY_ROW, Survey
 from sae.estimation.execution import Execution
 from sae.estimation.indicators.definitions import Line, build_indicators
-from sae.estimation.nested_error.method import fit_unit_model, predict
-from sae.estimation.nested_error.options import UnitOptions
 from sae.estimation.nested_error.predict import estimates as prediction
 from sae.estimation.nested_error.predict import ranked as simulated
 from sae.estimation.nested_error.predict.cells import CONDENSED, EVERY_ROW
 from sae.estimation.targets import Geography, Targets
+from tests import engine
 from tests.unit.unit_level.country import GEOGRAPHY, LEVELS, LINE, country, run, wide
 
 LINES = {"fixed": LINE, "own": {"column": "own_line"}}
@@ -95,8 +93,9 @@ def test_results_do_not_depend_on_order_parts_batches_or_threads(options, is_sma
     for frame in (survey, census):  # ties, which the order of the rows must not break
         frame[["x1", "x2", "w", "precision"]] = frame[["x1", "x2", "w", "precision"]].round() + 1
     survey["income"] = survey["income"].round(-1) + 1
-    counts = {"replicates": 6, "simulations": 5, "draws": 30}
-    options = UnitOptions(**{"transform": "log", **options}).model_copy(update=counts)
+    method = engine.method(
+        30 if options.get("method") == "hb" else 6, **{"transform": "log", **options}
+    )
     indicators = build_indicators(["mean", "fgt1", "gini", "sen"], [Line("own", column="own_line")])
     targets = Targets(GEOGRAPHY, LEVELS, indicators, by=("sex",))
     numbers = {"numeric": ["x1", "x2"], "positive": ["own_line", "precision"], "size": "members"}
@@ -105,13 +104,17 @@ def test_results_do_not_depend_on_order_parts_batches_or_threads(options, is_sma
         sample = survey_from_frame(
             survey, welfare="income", text=(*LEVELS, "sex"), weight="w", **numbers
         )
-        link = {"survey_row": link_by_id(survey, census, "id"), "survey": sample}
-        whole = census_from_frame(
-            census, GEOGRAPHY, categorical=["sex"], part_rows=part_rows, **link, **numbers
+        monkeypatch.setattr("sae.estimation.data.census_table._PART_ROWS", part_rows)
+        monkeypatch.setattr("sae.estimation.data.census_table._BATCH_ROWS", batch_rows)
+        link = link_by_id(survey, census, "id")
+        table = census_from_frame(
+            census, GEOGRAPHY, categorical=["sex"], survey_row=link, **numbers
         )
-        whole = replace(whole, parts=[replace(part, batch_rows=batch_rows) for part in whole.parts])
-        fitted = fit_unit_model(sample, {None: [Term("x1"), Term("x2")]}, options, GEOGRAPHY)
-        return predict(fitted, whole, targets, execution=execution).estimates
+        sampled = np.argsort(table.columns[SURVEY_ROW])[-len(survey) :]
+        fitted = engine.Fitted(method, sample, ["x1", "x2"], GEOGRAPHY)
+        return fitted.predict(
+            table.streamed(sampled, sample.welfare), targets, 0, execution
+        ).estimates
 
     plain = estimates(survey, census, 10**6, 10**6, Execution(1))
     shuffled = (frame.sample(frac=1, random_state=0) for frame in (survey, census))
@@ -152,8 +155,7 @@ class Molina:
             3 + 0.03 * x1 - 0.04 * x2,
             np.flatnonzero(np.arange(20_000) % 250 < sampled),
         )
-        self.link = np.full(20_000, -1)
-        self.link[self.rows] = np.arange(len(self.rows))
+        self.table = census_from_frame(self.frame, self.geography, numeric=["x1", "x2"])
         self.units = survey_from_frame(
             self.frame.iloc[self.rows], welfare="one", text=["area"], numeric=["x1", "x2"]
         ).units
@@ -167,21 +169,11 @@ class Molina:
             gaps = np.maximum(1 - welfare / 12, 0).reshape(80, 250)
             truth = np.column_stack([(gaps > 0).mean(axis=1), gaps.mean(axis=1)]).ravel()
             survey = Survey(self.units, welfare[self.rows], np.ones(len(self.rows)))
-            census = census_from_frame(
-                self.frame,
-                self.geography,
-                numeric=["x1", "x2"],
-                survey_row=self.link,
-                survey=survey,
-            )
+            census = self.table.streamed(self.rows, survey.welfare)
             for index, given in enumerate(models):
-                options = UnitOptions(transform="log", **given)
-                fitted = fit_unit_model(
-                    survey, {None: [Term("x1"), Term("x2")]}, options, self.geography
-                )
-                rows = predict(
-                    fitted, census, self.targets, seed=seed, execution=Execution(1)
-                ).estimates[2:]
+                method = engine.method(transform="log", **given)
+                fitted = engine.Fitted(method, survey, ["x1", "x2"], self.geography)
+                rows = fitted.predict(census, self.targets, seed).estimates[2:]
                 estimates[index, seed] = rows["estimate"]
                 covered[index, seed] = (rows["lower"] <= truth) & (truth <= rows["upper"])
         return estimates, covered.reshape(len(models), -1, 2).mean(axis=1)

@@ -8,11 +8,11 @@ import pandas as pd
 from sae.errors import listed
 from sae.estimation.data.arrays import Bools, Floats
 from sae.estimation.data.grouping import place_names
+from sae.estimation.data.neighbours import morans_i
 from sae.estimation.data.terms import INTERCEPT
 from sae.estimation.methods.fay_herriot.covariance import LARGEST_CORRELATION
 from sae.estimation.methods.fay_herriot.equations import Equation, Ties
 from sae.estimation.methods.fay_herriot.independent import AreaFit
-from sae.estimation.methods.fay_herriot.neighbours import morans_i
 from sae.estimation.methods.fay_herriot.response import UNSAMPLED
 from sae.estimation.results import Note
 

@@ -13,12 +13,12 @@ from sae.errors import ModelError, listed
 from sae.estimation.data.arrays import Floats, Ints
 from sae.estimation.data.codes import rank_codes
 from sae.estimation.data.inputs import DirectEstimates
+from sae.estimation.data.neighbours import standardised
 from sae.estimation.data.terms import INTERCEPT
 from sae.estimation.indicators.definitions import Indicator, is_rate
 from sae.estimation.methods.fay_herriot import covariance as structures
 from sae.estimation.methods.fay_herriot.correlated import CorrelatedFit, Layout
 from sae.estimation.methods.fay_herriot.independent import AreaFit, IndependentFit, Regression
-from sae.estimation.methods.fay_herriot.neighbours import standardised
 from sae.estimation.methods.fay_herriot.options import FayHerriotOptions, FitMethod
 from sae.estimation.methods.fay_herriot.response import Response, raw_response, smoothed_response
 from sae.estimation.methods.fay_herriot.scales import SCALES, Scale

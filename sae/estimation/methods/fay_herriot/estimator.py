@@ -14,6 +14,7 @@ from sae.estimation.data.arrays import Floats, Ints
 from sae.estimation.data.grouping import place_names, rank_rows
 from sae.estimation.data.inputs import Areas
 from sae.estimation.data.terms import design_matrix
+from sae.estimation.direct.variances import check_direct
 from sae.estimation.execution import stream
 from sae.estimation.indicators.definitions import Indicator, is_rate, modelled
 from sae.estimation.methods.fay_herriot.diagnostics import describe, remarks
@@ -28,7 +29,6 @@ from sae.estimation.methods.fay_herriot.equations import (
 )
 from sae.estimation.methods.fay_herriot.options import FayHerriotOptions
 from sae.estimation.methods.fay_herriot.prediction import Reporting, predict
-from sae.estimation.methods.fay_herriot.response import check_direct
 from sae.estimation.methods.fay_herriot.scales import SCALES
 from sae.estimation.results import Note, Result
 from sae.estimation.selection import SelectionOptions
@@ -49,17 +49,17 @@ def estimate_fay_herriot(
     The tables are ``coefficients``, ``parameters``, ``selection``, ``lasso_path``,
     ``shrinkage``, ``extrapolation`` and, with neighbours, ``morans_i``.
     """
-    run = _Run(areas, targets, options, selection, seed, name)
+    fits = _Fits(areas, targets, options, selection, seed, name)
     indicators = list(dict.fromkeys(map(modelled, targets.indicators)))
     for indicator in indicators:
         check_direct(areas.direct[indicator], indicator, areas.labels)
-    run.notes += _check_scale(indicators, options)
+    fits.notes += _check_scale(indicators, options)
     for part, rows in _groups(areas, targets, options):
         for together in [indicators] if options.multivariate else [[i] for i in indicators]:
-            run.fit(together, part, rows)
-    estimates, notes = run.reporting.estimates()
-    tables = {key: pd.concat(parts, ignore_index=True) for key, parts in run.tables.items()}
-    return Result(estimates, tables, (*run.notes, *notes))
+            fits.fit(together, part, rows)
+    estimates, notes = fits.reporting.estimates()
+    tables = {key: pd.concat(parts, ignore_index=True) for key, parts in fits.tables.items()}
+    return Result(estimates, tables, (*fits.notes, *notes))
 
 
 def _check_scale(indicators: Sequence[Indicator], options: FayHerriotOptions) -> Iterator[Note]:
@@ -95,7 +95,7 @@ def _groups(
         yield ", ".join(f"{key}={value}" for key, value in values.items()) or None, rows
 
 
-class _Run:
+class _Fits:
     """Gathers what the separate fits of one model give."""
 
     def __init__(

@@ -1,17 +1,31 @@
-"""The choices that define a Fay-Herriot model."""
+"""The keys of a Fay-Herriot model, and the rules between them."""
 
-from typing import Literal, Self
+from collections.abc import Iterator
+from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import BeforeValidator, Discriminator, Field, Tag
+
+from sae.estimation.registry import Method, Needs, NeighbourSettings
+from sae.estimation.targets import Targets
 
 FitMethod = Literal["reml", "ml", "moments", "adjusted_reml", "adjusted_ml"]
 Transform = Literal["none", "log", "arcsine", "logit"]
 Inverse = Literal["bias_corrected", "crude", "naive"]
 
 
-class FayHerriotOptions(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid")
+def _as_neighbours(given: Any) -> Any:
+    return {"path": given} if isinstance(given, str) and given != "boundaries" else given
 
+
+Neighbours = Annotated[
+    Annotated[Literal["boundaries"], Tag("<boundaries>")]
+    | Annotated[NeighbourSettings, Tag("<file>")],
+    Discriminator(lambda given: "<boundaries>" if isinstance(given, str) else "<file>"),
+    BeforeValidator(_as_neighbours),
+]
+
+
+class FayHerriotOptions(Method):
     fit: FitMethod = "reml"
     transform: Transform = "none"
     inverse: Inverse = "bias_corrected"
@@ -19,21 +33,25 @@ class FayHerriotOptions(BaseModel):
     intercept: bool = True
     multivariate: bool = False
     time: str | None = None
-    split: str | None = None
+    neighbours: Neighbours | None = None
     replicates: int = Field(default=200, ge=0)
+    weighted: bool | None = None  # without effect: direct estimates are always weighted
 
-    @model_validator(mode="after")
-    def _choices_agree(self) -> Self:
+    @property
+    def needs(self) -> Needs:
+        return Needs(
+            "areas", time=self.time, neighbours=self.neighbours, correlations=self.multivariate
+        )
+
+    def faults(self) -> Iterator[str]:
+        is_linked = self.neighbours is not None or self.time is not None
         if self.time is not None and self.time == self.split:
-            raise ValueError("`split` and `time` name the same column. Keep one of them.")
-        self.check_structure(has_neighbours=False)
-        return self
-
-    def check_structure(self, *, has_neighbours: bool) -> None:
-        is_linked = has_neighbours or self.time is not None
+            yield "`split` and `time` name the same column. Keep one of them."
         if self.multivariate and is_linked:
-            raise ValueError("a multivariate model takes neither `neighbours` nor `time`.")
+            yield "a multivariate model takes neither `neighbours` nor `time`."
         if (self.multivariate or is_linked) and self.fit not in ("reml", "ml"):
-            raise ValueError(
-                'spatial, temporal and multivariate models need `fit` to be "reml" or "ml".'
-            )
+            yield 'spatial, temporal and multivariate models need `fit` to be "reml" or "ml".'
+
+    def conflicts(self, targets: Targets) -> Iterator[str]:
+        if self.multivariate and not all(i.is_additive for i in targets.indicators):
+            yield "`multivariate` takes no indicators but mean, n_poor and FGT."

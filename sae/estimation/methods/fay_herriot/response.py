@@ -4,12 +4,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
-from sae.errors import InputError, ModelError, listed
+from sae.errors import ModelError
 from sae.estimation.data.arrays import Bools, Floats
-from sae.estimation.data.grouping import place_names
 from sae.estimation.data.inputs import DirectEstimates
 from sae.estimation.direct.variances import AT_BOUND, USABLE, variance_status
 from sae.estimation.indicators.definitions import Indicator, is_rate
@@ -33,24 +31,6 @@ class Response:
     @property
     def is_used(self) -> Bools:
         return ~np.isnan(self.values)
-
-
-def check_direct(direct: DirectEstimates, indicator: Indicator, labels: pd.DataFrame) -> None:
-    estimate = direct.estimate
-    is_share = indicator.kind == "fgt" and indicator.order == 0
-    faults = {
-        "a negative variance": direct.variance < 0,
-        "an infinite value": np.isinf(estimate) | np.isinf(direct.variance),
-        "a negative sample size": (direct.n_sample < 0) | (direct.effective_n < 0),
-        "a rate outside [0, 1] (rates are fractions, not percentages)": is_share
-        & ((estimate < 0) | (estimate > 1 + 1e-9)),
-    }
-    for fault, is_faulty in faults.items():
-        if is_faulty.any():
-            raise InputError(
-                f"The direct estimates of {indicator.name} have {fault} in "
-                f"{listed(place_names(labels, is_faulty))}. Mend those values, or leave them empty."
-            )
 
 
 def raw_response(direct: DirectEstimates, indicator: Indicator, scale: Scale) -> Response:

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from sae.estimation.data.arrays import Floats
-from sae.estimation.data.terms import INTERCEPT, Term, design_matrix, expand
+from sae.estimation.data.terms import INTERCEPT, Number, Term, design_matrix, expand
 from sae.estimation.nested_error.fit.sample import Basis, Sample
-from sae.estimation.nested_error.model.parameters import UnitVariance
+from sae.estimation.nested_error.model.errors import UnitVariance
 from sae.estimation.nested_error.options import FITTED, parse_regressor
 
 _BOUND = 1.05  # times the largest squared residual
@@ -61,12 +61,12 @@ class AlphaModel:
             if column is None:
                 factors.append((None, power))
             elif pd.api.types.is_numeric_dtype(units[column]):
-                factors.append((Term(column), power))
+                factors.append((Number(column), power))
             else:
                 factors += [(term, power) for term in expand(units, [], [column])]
         regressors = Regressors(tuple(factors), sample.basis.to_design @ sample.least_squares(y)[0])
         x = list(design_matrix(units, sample.terms).T[1:])
-        columns = regressors.columns(x, len(units), lambda t: design_matrix(units, [t])[:, 1])
+        columns = regressors.columns(x, len(units), lambda term: term.values(units))
         z = np.array([np.ones(len(units)), *columns])
         basis = Basis.of(z.T)
         kept = tuple(factors[column - 1] for column in basis.columns[1:])

@@ -1,19 +1,21 @@
-"""The tables that describe one fit."""
+"""The tables and remarks that describe one fit."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
 
+from sae.errors import listed
 from sae.estimation.data.arrays import Floats
 from sae.estimation.data.grouping import Nesting
-from sae.estimation.data.terms import INTERCEPT
+from sae.estimation.data.terms import INTERCEPT, Term
 from sae.estimation.nested_error.fit.fitting import Fit
-from sae.estimation.nested_error.model.parameters import Groups
+from sae.estimation.results import Note
 from sae.estimation.targets import Geography
 
 Builder = Callable[[Fit, Geography], pd.DataFrame]
 
+EFFECT_VARIANCES = ("var_area", "var_subarea")  # their names, coarse first
 _ROUNDING = 1e-9
 
 
@@ -26,7 +28,8 @@ def _ratio(numerator: Floats, denominator: Floats) -> Floats:
 
 
 def coefficients(fit: Fit, geography: Geography) -> pd.DataFrame:
-    estimate, se = fit.coefficients_with_errors()
+    (mean, covariance), to_design = fit.coefficient_moments(), fit.sample.basis.to_design
+    estimate, se = to_design @ mean, np.sqrt(np.vecdot(to_design @ covariance, to_design))
     terms = _text([INTERCEPT, *(term.name for term in fit.sample.terms)])
     return pd.DataFrame({"term": terms, "estimate": estimate, "se": se})
 
@@ -34,9 +37,7 @@ def coefficients(fit: Fit, geography: Geography) -> pd.DataFrame:
 def parameters(fit: Fit, geography: Geography) -> pd.DataFrame:
     sample, solution = fit.sample, fit.solution
     components = solution.components
-    values = {"var_area": components.inner[0]}
-    if components.outer is not None:
-        values = {"var_area": components.outer[0], "var_subarea": components.inner[0]}
+    values = dict(zip(EFFECT_VARIANCES, components.effects[:, 0], strict=False))
     var_effects, var_errors = (
         sum(values.values()),
         np.average(fit.unit_variances, weights=sample.weights),
@@ -87,24 +88,21 @@ def _distance(fit: Fit, changes: Floats) -> Floats:
 
 
 def effects(fit: Fit, geography: Geography) -> pd.DataFrame:
-    """Return each sampled group's own effect; an inner one is net of its outer group's."""
-    sample, law, gls = fit.sample, fit.law, fit.solution.gls
-    mean, variance = law.inner.mean[0, :-1], law.inner.variance[0, :-1]
-    levels = [(sample.inner, mean, variance, law.inner.variance[0, -1])]
-    if sample.outer and law.outer is not None:
-        total = law.effect_moments(Groups(np.arange(len(mean)), sample.outer.group))[0][0]
-        outer_mean, outer_variance = law.outer.mean[0, :-1], law.outer.variance[0, :-1]
-        passed_down = gls.shrinkage[0] ** 2 * sample.outer.spread(outer_variance)
-        own = total - sample.outer.spread(outer_mean)
-        rows = Nesting(sample.inner.spread(sample.outer.group))
-        levels = [
-            (rows, outer_mean, outer_variance, law.outer.variance[0, -1]),
-            (sample.inner, own, variance + passed_down, levels[0][3]),
-        ]
-    tables = []
-    for (level, keys), (rows, mean, variance, prior) in zip(
-        sample.keys.items(), levels, strict=True
+    """Return each sampled group's own effect, net of the effects of the groups above it."""
+    sample, tables = fit.sample, []
+    above_mean = above_variance = np.zeros(1)
+    for (level, keys), given, members, rows in zip(
+        sample.keys.items(),
+        fit.point.effects.levels,
+        sample.nestings,
+        sample.row_groups,
+        strict=True,
     ):
+        prior, carry = given.prior[0], given.carry[0, :-1]
+        mean = given.mean[0, :-1] - (1 - carry) * above_mean
+        variance = given.variance[0, :-1] + (1 - carry) ** 2 * above_variance
+        above_mean = members.spread(above_mean + mean)
+        above_variance = members.spread(given.variance[0, :-1] + carry**2 * above_variance)
         codes = dict(zip(geography.path(level), zip(*keys, strict=True), strict=True))
         table = {
             "level": _text([level] * len(keys)),
@@ -138,25 +136,38 @@ def transform_profile(fit: Fit, geography: Geography) -> pd.DataFrame:
     return pd.DataFrame(fit.choice.profile, columns=["parameter", "criterion"])
 
 
-def rho_posterior(fit: Fit, geography: Geography) -> pd.DataFrame:
-    assert fit.posterior is not None
-    return pd.DataFrame(
-        {"rho": fit.posterior.rho, "density": fit.posterior.probability / fit.posterior.step}
-    )
-
-
-def cross_validation(fit: Fit, geography: Geography) -> pd.DataFrame:
-    assert fit.posterior is not None
-    table = {"survey_row": fit.sample.rows, **vars(fit.posterior.cross_validation())}
-    return pd.DataFrame(table).sort_values("survey_row")
-
-
 TABLES: dict[str, Builder] = {
     build.__name__: build
     for build in (coefficients, parameters, residuals, effects, transform_profile)
 }
 
 
-HB_TABLES: dict[str, Builder] = {
-    build.__name__: build for build in (rho_posterior, cross_validation)
-}
+def terms_set_aside(terms: Sequence[Term]) -> Note:
+    return Note(
+        "terms_set_aside",
+        "Set aside as constant in the survey, or collinear with earlier terms: "
+        f"{listed(term.name for term in terms)}.",
+    )
+
+
+def about_fit(fit: Fit, offered: Sequence[Term]) -> Iterator[Note]:
+    if dropped := [term for term in offered if term not in fit.sample.terms]:
+        yield terms_set_aside(dropped)
+    variances = fit.solution.components.effects[:, 0]
+    for level, variance in zip(fit.sample.keys, variances, strict=True):
+        if variance == 0:
+            yield Note(
+                "zero_variance",
+                f"The variance of the {level} effects is estimated as zero. The estimates then "
+                f"ignore each {level}'s own sample, and their MSE may be too small.",
+            )
+    if not fit.solution.converged[0]:
+        yield Note("not_converged", "The search for the variances did not converge.")
+    if fit.choice.is_at_edge:
+        yield Note(
+            "transform_at_edge",
+            f"The best {fit.options.transform} parameter is at the edge of its range, "
+            f"{fit.transform.parameters['transform_parameter']:.6g}. "
+            "Another transform may fit better.",
+            "info",
+        )

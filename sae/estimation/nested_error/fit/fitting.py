@@ -1,6 +1,6 @@
 """Fits the nested error model to one sample: once to the survey, then to each replicate."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -8,17 +8,16 @@ import pandas as pd
 
 from sae.errors import ModelError
 from sae.estimation.data.arrays import Bools, Floats
-from sae.estimation.data.grouping import Nesting
 from sae.estimation.nested_error.fit.alpha import AlphaModel
 from sae.estimation.nested_error.fit.gls import Components, Gls
-from sae.estimation.nested_error.fit.henderson import ClusterMoments, henderson
+from sae.estimation.nested_error.fit.henderson import henderson
 from sae.estimation.nested_error.fit.likelihood import Likelihood
-from sae.estimation.nested_error.fit.posterior import Posterior
 from sae.estimation.nested_error.fit.sample import Sample
 from sae.estimation.nested_error.fit.transform_search import Choice, choose_transform
-from sae.estimation.nested_error.model.parameters import Parameters, UnitVariance, take
+from sae.estimation.nested_error.model.errors import UnitVariance
+from sae.estimation.nested_error.model.parameters import Parameters
 from sae.estimation.nested_error.model.transformations import Transformation
-from sae.estimation.nested_error.options import UnitOptions
+from sae.estimation.nested_error.options import NestedErrorOptions
 
 _EXACT_FIT = 1e-20  # a variance this small against the response's mean square is rounding
 
@@ -36,9 +35,14 @@ class Solution:
 
 
 class Fit:
-    """The model of one sample. `units` are the survey's columns, in the survey's order."""
+    """The model of one sample. `units` are the survey's columns, in the survey's order.
 
-    def __init__(self, sample: Sample, units: pd.DataFrame, options: UnitOptions) -> None:
+    A method that estimates the variances in its own way overrides `_components`.
+    """
+
+    _rescales_alpha = True
+
+    def __init__(self, sample: Sample, units: pd.DataFrame, options: NestedErrorOptions) -> None:
         self.sample, self.options = sample, options
         self._restricted = Likelihood(sample)
         self._likelihood = self._restricted
@@ -54,14 +58,8 @@ class Fit:
             )
         self.alpha = None
         if options.heteroskedasticity:
-            weights = sample.weights
-            if options.fit == "moments":  # a cluster's only unit has no residual
-                weights = weights * sample.inner.spread(sample.inner.counts > 1)
-            rows = units.iloc[sample.rows]
+            rows, weights = units.iloc[sample.rows], self._alpha_weights()
             self.alpha = AlphaModel.of(options.heteroskedasticity, rows, sample, y, weights)
-        self.posterior = None
-        if options.method == "hb":
-            self.posterior = Posterior(sample, self._restricted, self.y)
         self.solution = self.solve(y)
 
     @property
@@ -75,76 +73,52 @@ class Fit:
 
     def solve(self, y: Floats, near: Components | None = None) -> Solution:
         """Estimate everything but the transformation, for each row of `y`."""
-        sample = self.sample
         components, converged = self._components(y, near)
-        unit, relative = UnitVariance(components.unit), 1 / sample.precision[None]
+        unit, relative = UnitVariance(components.unit), None
         if self.alpha is not None:
             residuals = self.alpha_residuals(y, components)
-            rescale = self.options.fit != "moments"
-            unit = self.alpha.fit(residuals, components.unit, rescale=rescale)
+            unit = self.alpha.fit(residuals, components.unit, rescale=self._rescales_alpha)
             relative = unit.at(self.alpha.z) / components.unit[:, None]
-        gls = Gls(sample, components, relative)
+        gls = Gls(self.sample, components, relative)
         coefficients = gls.coefficients(y)
-        residuals = y - coefficients @ sample.x.T
+        residuals = y - coefficients @ self.sample.x.T
         return Solution(components, converged, unit, gls, coefficients, residuals)
 
     def _components(self, y: Floats, near: Components | None) -> tuple[Components, Bools]:
-        converged = np.ones(len(y), dtype=bool)
-        if self.posterior is not None:
-            return self.posterior.mean_components(), converged
+        """Return the variances of each row of `y`, and whether their search converged."""
         if self.options.fit == "h3":
-            return Components(*henderson(self.sample, y)), converged
-        if self.options.fit == "moments":
-            inner, unit = ClusterMoments(self.sample, y[0]).components()
-            return Components(np.array([inner]), np.array([unit])), converged
-        start = None
-        if near is not None:
-            start = (
-                np.concatenate([v for v in (near.inner, near.outer) if v is not None]) / near.unit
-            )
-        optimum = self._likelihood.maximise(y, start)
+            effect, unit = henderson(self.sample, y)
+            return Components(effect[None], unit), np.ones(len(y), dtype=bool)
+        optimum = self._likelihood.maximise(y, None if near is None else near.ratios)
         return Components.of(optimum), optimum.converged
 
+    def _alpha_weights(self) -> Floats:
+        return self.sample.weights
+
     def alpha_residuals(self, y: Floats, components: Components) -> Floats:
-        sample = self.sample
-        residuals = y - sample.least_squares(y) @ sample.x.T
-        if self.options.fit == "moments":
-            return residuals - sample.inner.spread(
-                sample.inner.sums(residuals) / sample.inner.counts
-            )
-        residuals = Gls(sample, components, 1 / sample.precision[None]).unit_residuals(residuals)
+        residuals = y - self.sample.least_squares(y) @ self.sample.x.T
+        residuals = Gls(self.sample, components).unit_residuals(residuals)
         return residuals - residuals.mean(axis=1, keepdims=True)
 
-    def laws(self, solution: Solution, transforms: tuple[Transformation, ...]) -> Parameters:
-        """Return the law of the census given the sample."""
+    def parameters(self, solution: Solution, transforms: tuple[Transformation, ...]) -> Parameters:
+        """Return the model of the census, given the sample."""
         coefficients = solution.coefficients @ self.sample.basis.to_design.T
         effects = solution.gls.effects(solution.residuals)
-        return Parameters(transforms, coefficients, solution.unit, *effects)
+        return Parameters(transforms, coefficients, solution.unit, effects)
 
     @cached_property
-    def law(self) -> Parameters:
-        return self.laws(self.solution, (self.transform,))
+    def point(self) -> Parameters:
+        """The parameters as estimated from the survey."""
+        return self.parameters(self.solution, (self.transform,))
 
     @cached_property
     def unit_variances(self) -> Floats:
         z = None if self.alpha is None else self.alpha.z
         return self.solution.unit.at(z)[0] / self.sample.precision
 
-    def coefficients_with_errors(self) -> tuple[Floats, Floats]:
-        """Return the coefficients and their standard errors, on the covariates' own scale."""
-        if self.posterior is None:
-            mean, covariance = self.solution.coefficients[0], self.solution.gls.covariance()
-        else:
-            mean, covariance = self.posterior.coefficient_moments()
-        to_design = self.sample.basis.to_design
-        return to_design @ mean, np.sqrt(np.vecdot(to_design @ covariance, to_design))
-
-    def repeated(self, n: int) -> Parameters:
-        """Return the fitted coefficients and unit variances `n` times over."""
-        rows = np.zeros(n, dtype=np.int64)
-        return replace(
-            self.law, coefficients=self.law.coefficients[rows], unit=take(self.law.unit, rows)
-        )
+    def coefficient_moments(self) -> tuple[Floats, Floats]:
+        """Return the coefficients of the sample's basis, and their covariance."""
+        return self.solution.coefficients[0], self.solution.gls.covariance()
 
 
 def check_size(sample: Sample) -> None:
@@ -160,11 +134,8 @@ def check_size(sample: Sample) -> None:
 def check_identified(sample: Sample) -> None:
     """Refuse a model in which some variance cannot be told from the rest."""
     n, p = sample.x.shape
-    nestings = [sample.inner]
-    if sample.outer:
-        nestings.insert(0, Nesting(sample.inner.spread(sample.outer.group)))
     spanned = p
-    for level, groups in zip(sample.keys, nestings, strict=True):
+    for level, groups in zip(sample.keys, sample.row_groups, strict=True):
         within = sample.x.T - groups.spread(groups.sums(sample.x.T) / groups.counts)
         rank = len(groups) + int(np.linalg.matrix_rank(within @ within.T / n, 1e-9, hermitian=True))
         if rank <= spanned:

@@ -35,39 +35,3 @@ def henderson(sample: Sample, y: Floats) -> tuple[Floats, Floats]:
     unit_share = w.sum() - np.trace(inverse @ (x * w**2) @ x.T)
     effect_share = w.sum() - np.trace(inverse @ sx @ sx.T)
     return np.maximum((residuals**2 @ w - unit_share * var_unit) / effect_share, 0), var_unit
-
-
-class ClusterMoments:
-    """The estimators of Elbers, Lanjouw and Lanjouw (2002, appendix 1), for one response."""
-
-    def __init__(self, sample: Sample, y: Floats) -> None:
-        w, groups = sample.weights, sample.inner
-        residuals = y - sample.least_squares(y[None])[0] @ sample.x.T
-        self._total = float(residuals**2 @ w) / (len(w) - sample.x.shape[1])
-        within = residuals - groups.spread(groups.sums(residuals) / groups.counts)
-        # A cluster of one unit cannot tell its effect from its error.
-        usable = groups.counts > 1
-        if usable.sum() < 2:
-            raise ModelError(
-                "ELL needs two or more clusters with at least two sampled units each. "
-                "Put `effects` at a coarser level."
-            )
-        self._n = groups.counts[usable]
-        self._noise = groups.sums(within**2)[usable] / (self._n * (self._n - 1))
-        self._share = groups.sums(w)[usable] / groups.sums(w)[usable].sum()
-        self._means = groups.means(residuals, w)[usable]
-
-    def components(self) -> tuple[float, float]:
-        """Return the cluster's and the unit's variance."""
-        share = self._share
-        between = share @ (self._means - share @ self._means) ** 2
-        var_cluster = max(0.0, (between - share * (1 - share) @ self._noise) / (1 - share @ share))
-        if var_cluster >= self._total:
-            raise ModelError('ELL\'s moments leave the units no variance. Use fit = "reml".')
-        return var_cluster, self._total - var_cluster
-
-    def sampling_variance(self, var_cluster: float) -> float:
-        """Return the variance of the estimated cluster variance."""
-        share = self._share
-        terms = (var_cluster + self._noise) ** 2 + ((1 - share) * self._noise) ** 2 / (self._n - 1)
-        return float(2 * share**2 @ terms / (1 - share @ share) ** 2)

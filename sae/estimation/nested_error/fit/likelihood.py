@@ -58,7 +58,8 @@ class Likelihood:
         self._sample, self._restricted = sample, restricted
         n, p = sample.x.shape
         self.degrees_of_freedom = n - p if restricted else n
-        inner, outer = sample.inner, sample.outer
+        inner = sample.inner
+        self._outer = outer = sample.nestings[0] if len(sample.nestings) > 1 else None
         self._sx = inner.sums(sample.x.T * sample.precision).T
         self._size = self._sx[:, 0]
         within = sample.x - inner.spread(self._sx.T / self._size).T
@@ -85,7 +86,7 @@ class Likelihood:
 
     def at(self, ratios: Floats, sums: Sums) -> Profile:
         """Profile each response at its own ratios."""
-        outer, p, sy = self._sample.outer, self._sx.shape[1], sums.by_group
+        outer, p, sy = self._outer, self._sx.shape[1], sums.by_group
         kept_by_kind = 1 / (1 + ratios[:, :1] * self._sizes)
         kept = kept_by_kind[:, self._kind]
         xx = self._within_xx + ((kept_by_kind / self._sizes) @ self._products).reshape(-1, p, p)
@@ -162,7 +163,7 @@ class Likelihood:
         rows = np.repeat(np.arange(len(points)), points.shape[1])
         ratios = np.expm1(points.reshape(len(rows), -1)) / self._scale
         groups, p = self._sx.shape
-        step = 1 + _CHUNK_VALUES // (groups + p * (p + len(self._sample.outer or ())))
+        step = 1 + _CHUNK_VALUES // (groups + p * (p + len(self._outer or ())))
         deviance, gradient = np.empty(len(rows)), np.empty(ratios.shape)
         for chunk in (slice(start, start + step) for start in range(0, len(rows), step)):
             profile = self.at(ratios[chunk], sums.take(rows[chunk]))

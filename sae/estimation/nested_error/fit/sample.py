@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -11,7 +13,7 @@ from sae.estimation.data.codes import rank_codes
 from sae.estimation.data.grouping import Key, Nesting, label_rows
 from sae.estimation.data.inputs import Survey
 from sae.estimation.data.terms import Term, design_matrix
-from sae.estimation.nested_error.options import UnitOptions
+from sae.estimation.nested_error.options import NestedErrorOptions
 from sae.estimation.targets import Geography
 
 _NEGLIGIBLE = 1e-6  # of a column's spread: what is left of it is rounding
@@ -62,13 +64,26 @@ class Sample:
     precision: Floats
     basis: Basis
     terms: tuple[Term, ...]  # without those that `basis` set aside
-    inner: Nesting  # rows in the groups of the finest effect
-    outer: Nesting | None  # those groups in the groups of the coarser effect
+    # For each effect level, coarse first, its groups: of the next level's groups, or else of rows.
+    nestings: tuple[Nesting, ...]
     keys: dict[str, list[Key]]  # each effect level's groups, coarse level first
 
     @property
     def x(self) -> Floats:
         return self.basis.values
+
+    @property
+    def inner(self) -> Nesting:
+        """The rows in the groups of the finest effect."""
+        return self.nestings[-1]
+
+    @cached_property
+    def row_groups(self) -> list[Nesting]:
+        """The rows in the groups of each effect level, coarse first."""
+        found = [self.inner]
+        for nesting in reversed(self.nestings[:-1]):
+            found.insert(0, Nesting(nesting.group[found[0].group]))
+        return found
 
     def least_squares(self, y: Floats) -> Floats:
         """Return the weighted least-squares coefficients of each row of `y`."""
@@ -77,10 +92,14 @@ class Sample:
 
 
 def build_sample(
-    survey: Survey, rows: Ints, terms: Sequence[Term], options: UnitOptions, geography: Geography
+    survey: Survey,
+    rows: Ints,
+    terms: Sequence[Term],
+    options: NestedErrorOptions,
+    geography: Geography,
 ) -> Sample:
     units = survey.units if len(rows) == len(survey.units) else survey.units.iloc[rows]
-    levels = [effect.level for effect in options.effect_levels(geography)]
+    levels = options.effect_levels(geography)
     group, inner_keys = label_rows(units, geography.path(levels[-1]))
     design = design_matrix(units, terms)
     ones = np.ones(len(rows))
@@ -90,23 +109,21 @@ def build_sample(
         units, [group, survey.welfare[rows], *design.T[1:], weights, precision, survey.size[rows]]
     )
     basis = Basis.of(design[order])
-    keys, outer = {levels[-1]: inner_keys}, None
-    if len(levels) == 2:
-        parents = [key[: len(geography.path(levels[0]))] for key in inner_keys]
+    keys, nestings = {levels[-1]: inner_keys}, [Nesting(group[order])]
+    for finer, level in pairwise(reversed(levels)):
+        parents = [key[: len(geography.path(level))] for key in keys[finer]]
         position = {key: index for index, key in enumerate(dict.fromkeys(parents))}
-        keys = {levels[0]: list(position), **keys}
-        outer = Nesting(np.array([position[key] for key in parents]))
-    is_weighted = options.weighted is not False and options.method != "hb"
+        keys = {level: list(position), **keys}
+        nestings.insert(0, Nesting(np.array([position[key] for key in parents])))
     return Sample(
         rows=rows[order],
         welfare=survey.welfare[rows][order],
-        weights=weights[order] / weights[order].mean() if is_weighted else ones,
+        weights=weights[order] / weights[order].mean() if options.uses_weights else ones,
         survey_weights=ones * np.nan if survey.weight is None else weights[order],
         precision=precision[order],
         basis=basis,
         terms=tuple(terms[column - 1] for column in basis.columns[1:]),
-        inner=Nesting(group[order]),
-        outer=outer,
+        nestings=tuple(nestings),
         keys=keys,
     )
 

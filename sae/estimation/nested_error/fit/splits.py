@@ -1,46 +1,126 @@
-"""A fitted unit-level model: one fit per value of the split."""
+"""Selects the terms and fits the model, once for each value of `split`."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr
 
 from sae.errors import ModelError
-from sae.estimation.data.arrays import Ints
+from sae.estimation.data.arrays import Floats, Ints
 from sae.estimation.data.grouping import label_rows
 from sae.estimation.data.inputs import Survey
+from sae.estimation.data.terms import Term, design_matrix
 from sae.estimation.execution import single_threaded_blas
-from sae.estimation.nested_error.fit import diagnostics
-from sae.estimation.nested_error.fit.fitting import Fit
-from sae.estimation.nested_error.options import UnitOptions
+from sae.estimation.nested_error.fit.diagnostics import Builder, about_fit, terms_set_aside
+from sae.estimation.nested_error.fit.fitting import Fit, check_identified, check_size
+from sae.estimation.nested_error.fit.gls import Components, Gls
+from sae.estimation.nested_error.fit.likelihood import Likelihood
+from sae.estimation.nested_error.fit.sample import Basis, build_sample
+from sae.estimation.nested_error.fit.transform_search import choose_transform
+from sae.estimation.nested_error.options import NestedErrorOptions
+from sae.estimation.registry import Step, Task
 from sae.estimation.results import Note
+from sae.estimation.selection import Selection, select_terms
 from sae.estimation.targets import Geography
 
-
-@dataclass(frozen=True)
-class FittedModel:
-    survey: Survey
-    options: UnitOptions
-    geography: Geography
-    fits: Mapping[str | None, Fit]
-    notes: tuple[Note, ...]
-
-    @cached_property
-    def tables(self) -> Mapping[str, pd.DataFrame]:
-        return _LazyTables(self)
+# By value of the split, which is None without one.
+Terms = Mapping[str | None, Sequence[Term]]
+Fits = Mapping[str | None, Fit]
 
 
-class _LazyTables(Mapping[str, pd.DataFrame]):
+def select_by_split(task: Task, options: NestedErrorOptions) -> Step[Terms]:
+    survey, candidates, geography = task.survey, task.candidates, task.targets.geography
+    chosen: dict[str | None, Selection] = {}
+    notes: list[Note] = []
+    for split, rows in split_rows(survey, options, geography).items():
+        with working_on(options, split):
+            chosen[split] = found = _select(task, rows, options)
+        remarks = list(_selection_notes(candidates, found, task.selection.method == "none"))
+        notes += placed(remarks, options, split)
+    tables = {
+        name: stack_by_split({split: each.tables[name] for split, each in chosen.items()})
+        for name in found.tables
+    }
+    return Step({split: each.kept(candidates) for split, each in chosen.items()}, tables, notes)
+
+
+def _select(task: Task, rows: Ints, options: NestedErrorOptions) -> Selection:
+    survey, candidates, selection = task.survey, task.candidates, task.selection
+    geography = task.targets.geography
+    # One transformation serves all steps. It is chosen with every candidate in the model, unless
+    # they are too many for the survey.
+    enough = 3 * len(candidates) < len(rows) and selection.method != "none"
+    sample = build_sample(survey, rows, candidates if enough else [], options, geography)
+    check_size(sample)
+    response = sample.welfare
+    if selection.method != "none":
+        choice = choose_transform(sample, Likelihood(sample), sample.welfare, options)
+        response = choice.transform.forward(sample.welfare)
+    units = survey.units.iloc[sample.rows]
+    design = design_matrix(units, candidates)
+
+    def p_values(columns: list[int]) -> Floats:
+        smaller = replace(sample, basis=Basis.of(design[:, columns]))
+        components = Components.of(Likelihood(smaller).maximise(response[None]))
+        gls, to_design = Gls(smaller, components), smaller.basis.to_design
+        se = np.sqrt(np.vecdot(to_design @ gls.covariance(), to_design))
+        found = np.ones(len(columns))
+        found[smaller.basis.columns] = 2 * ndtr(
+            -np.abs(to_design @ gls.coefficients(response[None])[0]) / se
+        )
+        return found
+
+    return select_terms(
+        design,
+        [term.name for term in candidates],
+        response,
+        selection,
+        p_values=p_values,
+        weights=sample.weights,
+        groups=label_rows(units, geography.path(geography.area))[0],
+        seed=task.seed,
+    )
+
+
+def _selection_notes(
+    candidates: Sequence[Term], selection: Selection, wants_all: bool
+) -> Iterator[Note]:
+    kept = selection.kept(candidates)
+    # The shares of a column's categories add up to one, so losing a context term is no surprise.
+    if wants_all and (lost := [t for t in candidates if t not in kept and not t.is_context]):
+        yield terms_set_aside(lost)
+    if candidates and not kept:
+        yield Note(
+            "nothing_selected",
+            "No candidate was kept, so the model has an intercept alone and the census "
+            "adds nothing.",
+        )
+
+
+def fit_by_split(
+    task: Task, terms: Terms, options: NestedErrorOptions, kind: type[Fit]
+) -> tuple[Fits, list[Note]]:
+    survey, geography = task.survey, task.targets.geography
+    fits: dict[str | None, Fit] = {}
+    notes: list[Note] = []
+    for split, rows in split_rows(survey, options, geography).items():
+        with working_on(options, split):
+            sample = build_sample(survey, rows, terms[split], options, geography)
+            check_size(sample)
+            check_identified(sample)
+            fits[split] = kind(sample, survey.units, options)
+        notes += placed(list(about_fit(fits[split], terms[split])), options, split)
+    return fits, notes
+
+
+class LazyTables(Mapping[str, pd.DataFrame]):
     """Builds each table when it is first asked for."""
 
-    def __init__(self, model: FittedModel) -> None:
-        self._fits, self._geography = model.fits, model.geography
-        self._builders = diagnostics.TABLES | (
-            diagnostics.HB_TABLES if model.options.method == "hb" else {}
-        )
+    def __init__(self, fits: Fits, builders: Mapping[str, Builder], geography: Geography) -> None:
+        self._fits, self._builders, self._geography = fits, builders, geography
         self._built: dict[str, pd.DataFrame] = {}
 
     def __getitem__(self, name: str) -> pd.DataFrame:
@@ -69,7 +149,7 @@ def stack_by_split(tables: Mapping[str | None, pd.DataFrame]) -> pd.DataFrame:
 
 
 def split_rows(
-    survey: Survey, options: UnitOptions, geography: Geography
+    survey: Survey, options: NestedErrorOptions, geography: Geography
 ) -> dict[str | None, Ints]:
     """Return the survey's rows for each value of the split; a place goes by its whole path."""
     if options.split is None:
@@ -78,16 +158,16 @@ def split_rows(
     return {"/".join(key): np.flatnonzero(group == index) for index, key in enumerate(keys)}
 
 
-def _where(options: UnitOptions, split: str | None) -> str:
+def _where(options: NestedErrorOptions, split: str | None) -> str:
     return "" if split is None else f"For {options.split} = {split}: "
 
 
-def placed(notes: Sequence[Note], options: UnitOptions, split: str | None) -> list[Note]:
+def placed(notes: Sequence[Note], options: NestedErrorOptions, split: str | None) -> list[Note]:
     return [replace(note, message=_where(options, split) + note.message) for note in notes]
 
 
 @contextmanager
-def working_on(options: UnitOptions, split: str | None) -> Iterator[None]:
+def working_on(options: NestedErrorOptions, split: str | None) -> Iterator[None]:
     """Make any failure of the model name its split."""
     try:
         with single_threaded_blas():

@@ -14,7 +14,7 @@ from sae.estimation.nested_error.model.transformations import (
     parameter_at,
     transformation,
 )
-from sae.estimation.nested_error.options import WITH_PARAMETER, UnitOptions
+from sae.estimation.nested_error.options import WITH_PARAMETER, NestedErrorOptions
 
 _FIRST_GRID = 13
 _WIDEST_GAP = 10
@@ -32,7 +32,7 @@ def choose_transform(
     sample: Sample,
     likelihood: Likelihood,
     welfare: Floats,
-    options: UnitOptions,
+    options: NestedErrorOptions,
     *,
     keep_mean: bool = False,
 ) -> Choice:
@@ -95,7 +95,7 @@ def _criterion(
     likelihood: Likelihood,
     welfare: Floats,
     candidates: list[Transformation],
-    options: UnitOptions,
+    options: NestedErrorOptions,
     start: Floats | None,
 ) -> tuple[Floats, Floats]:
     y = np.array([candidate.forward(welfare) for candidate in candidates])
@@ -106,7 +106,7 @@ def _criterion(
     if options.transform_criterion == "reml":
         slopes = np.array([candidate.log_slope(welfare).mean() for candidate in candidates])
         return profile.deviance - 2 * likelihood.degrees_of_freedom * slopes, optimum.ratios
-    gls = Gls(sample, Components.of(optimum), 1 / sample.precision[None])
+    gls = Gls(sample, Components.of(optimum))
     residuals = gls.unit_residuals(y - gls.coefficients(y) @ sample.x.T) * np.sqrt(sample.precision)
     residuals -= residuals.mean(axis=1, keepdims=True)
     squares = residuals**2

@@ -15,35 +15,36 @@ from sae.estimation.data.arrays import Floats, Ints
 from sae.estimation.data.grouping import number_combinations
 from sae.estimation.indicators.definitions import Indicator, Line
 from sae.estimation.indicators.measures import line_values
-from sae.estimation.nested_error.model.parameters import Shape
+from sae.estimation.nested_error.model.errors import FAR, NORMAL, ErrorDistribution, normal_density
 from sae.estimation.nested_error.model.transformations import Log, Transformation
 
-_FAR = 30.0  # standard deviations, beyond which nobody or everybody is poor
-_REACH = 8.0  # of the quadrature, in standard deviations
 _LOG_SD_STEP = 0.02
 _MEAN_STEPS = 40  # to a standard deviation
 _LOG_LINE_STEP = 0.005
 _WORST_CANCELLATION = 1e8
-_LEGENDRE = {
-    is_smooth: np.polynomial.legendre.leggauss(n) for is_smooth, n in ((True, 48), (False, 256))
-}
 _NODES_AT_ONCE = 2**16
 
 Integrand = Callable[[Floats, Floats, Floats], list[Floats]]  # of mean, deviation and line
 
 
-def has_closed_forms(transform: Transformation, errors: Shape) -> bool:
-    return errors.pool is None and type(transform) in (Transformation, Log)
+def has_closed_forms(transform: Transformation, errors: ErrorDistribution) -> bool:
+    return errors == NORMAL and type(transform) in (Transformation, Log)
 
 
-@dataclass(frozen=True)
 class Welfare:
-    """Units whose transformed welfare is `mean + sd * error`."""
+    """Units whose transformed welfare is `mean`, plus an error, plus an independent normal."""
 
-    transform: Transformation
-    errors: Shape
-    mean: Floats
-    sd: Floats
+    def __init__(
+        self,
+        transform: Transformation,
+        errors: ErrorDistribution,
+        mean: Floats,
+        error_variance: Floats,
+        normal_variance: Floats | float = 0.0,
+    ) -> None:
+        parts = errors.plus_normal(mean, error_variance, normal_variance)
+        self._shares = [part.share for part in parts]
+        self._parts = [_Part(transform, part.errors, part.mean, part.sd) for part in parts]
 
     def moments(
         self, indicators: Sequence[Indicator], lines: Mapping[str, Floats], *, with_variance: bool
@@ -53,11 +54,13 @@ class Welfare:
         found: dict[Line | None, dict[float, Floats]] = {}
         for line in dict.fromkeys(indicator.line for indicator in indicators):
             if line is None:
-                found[line] = dict(zip(powers, self._powers(powers), strict=True))
-                continue
-            orders = sorted({i.order * k for i in indicators if i.line == line for k in powers})
-            gaps = self._gaps(line_values(line, lines), orders)
-            found[line] = dict(zip(orders, gaps, strict=True))
+                orders: Sequence[float] = powers
+                by_part = [part.powers(powers) for part in self._parts]
+            else:
+                orders = sorted({i.order * k for i in indicators if i.line == line for k in powers})
+                by_part = [part.gaps(line_values(line, lines), orders) for part in self._parts]
+            mixed = map(self._mixed, zip(*by_part, strict=True))
+            found[line] = dict(zip(orders, mixed, strict=True))
         wanted = [(found[i.line], i.order if i.line else 1) for i in indicators]
         first = [moments[order] for moments, order in wanted]
         if not with_variance:
@@ -66,9 +69,26 @@ class Welfare:
 
     def share_below(self, limit: Floats | float) -> Floats:
         """Return the probability of a transformed value under the limit."""
+        return self._mixed([part.share_below(limit) for part in self._parts])
+
+    def _mixed(self, by_part: Sequence[Floats]) -> Floats:
+        return by_part[0] if len(by_part) == 1 else np.tensordot(self._shares, by_part, 1)
+
+
+@dataclass(frozen=True)
+class _Part:
+    """Units whose transformed welfare is `mean + sd * error`."""
+
+    transform: Transformation
+    errors: ErrorDistribution
+    mean: Floats
+    sd: Floats
+
+    def share_below(self, limit: Floats | float) -> Floats:
+        """Return the probability of a transformed value under the limit."""
         return self.errors.share_below((limit - self.mean) / self.sd)
 
-    def _powers(self, powers: Sequence[int]) -> list[Floats]:
+    def powers(self, powers: Sequence[int]) -> list[Floats]:
         if has_closed_forms(self.transform, self.errors):
             if not isinstance(self.transform, Log):
                 return [self.mean if k == 1 else self.mean**2 + self.sd**2 for k in powers]
@@ -78,11 +98,7 @@ class Welfare:
                 mean if k == 1 else mean**2 + (mean + shift) ** 2 * np.expm1(self.sd**2)
                 for k in powers
             ]
-        if self.errors.pool is None:
-            nodes = np.linspace(-_REACH, _REACH, 65 if self.transform.is_smooth else 513)
-            weights = _density(nodes) * (nodes[1] - nodes[0])
-        else:
-            nodes, weights = self.errors.nodes
+        nodes, weights = self.errors.nodes(is_smooth=self.transform.is_smooth)
 
         def integrand(mean: Floats, sd: Floats, line: Floats) -> list[Floats]:
             welfare = self.transform.inverse(mean + sd * nodes)
@@ -90,7 +106,7 @@ class Welfare:
 
         return self._interpolate(integrand, np.asarray(1.0))
 
-    def _gaps(self, line: Floats, orders: Sequence[float]) -> list[Floats]:
+    def gaps(self, line: Floats, orders: Sequence[float]) -> list[Floats]:
         """Return the expected powers of the poverty gap."""
         limit = self.transform.forward(line)
         if orders == [0]:
@@ -104,14 +120,8 @@ class Welfare:
         positive = [order for order in orders if order > 0]
 
         def integrand(mean: Floats, sd: Floats, line: Floats) -> list[Floats]:
-            if self.errors.pool is None:
-                top = np.clip((self.transform.forward(line) - mean) / sd, -_FAR, _REACH)
-                half = (top - np.minimum(top - 2, -_REACH)) / 2
-                nodes, weights = _LEGENDRE[self.transform.is_smooth]
-                nodes = top + half * (nodes - 1)
-                weights = _density(nodes) * half * weights
-            else:
-                nodes, weights = self.errors.nodes
+            limits = (self.transform.forward(line) - mean) / sd
+            nodes, weights = self.errors.nodes_below(limits, is_smooth=self.transform.is_smooth)
             gaps = np.maximum(1 - self.transform.inverse(mean + sd * nodes) / line, 0)
             return [np.vecdot(gaps**order, weights) for order in positive]
 
@@ -121,7 +131,7 @@ class Welfare:
     def _normal_gaps(self, line: Floats, orders: Sequence[float]) -> list[Floats]:
         q = (line - self.mean) / self.sd
         partial = [ndtr(q)]
-        partial.append(q * partial[0] + _density(q))
+        partial.append(q * partial[0] + normal_density(q))
         for k in range(2, int(orders[-1]) + 1):
             partial.append(q * partial[-1] + (k - 1) * partial[-2])
         return [np.maximum(partial[int(k)], 0) * (self.sd / line) ** k for k in orders]
@@ -129,7 +139,7 @@ class Welfare:
     def _lognormal_gaps(
         self, limit: Floats, ratio: Floats, orders: Sequence[float]
     ) -> list[Floats]:
-        q = np.maximum((limit - self.mean) / self.sd, -_FAR)
+        q = np.maximum((limit - self.mean) / self.sd, -FAR)
         partial = [ndtr(q)]
         for j in range(1, int(orders[-1]) + 1):
             reach = j * self.sd
@@ -179,7 +189,3 @@ def _evaluate(integrand: Integrand, points: Ints, line: Floats) -> Floats:
         lines = np.exp(block[:, 2:3] * _LOG_LINE_STEP) if line.ndim else line
         found.append(integrand(mean, np.exp(block[:, 1:2] * _LOG_SD_STEP), lines))
     return np.concatenate(found, axis=1)
-
-
-def _density(values: Floats) -> Floats:
-    return np.exp(-(values**2) / 2) / np.sqrt(2 * np.pi)

@@ -65,13 +65,17 @@ class _Outcome:
 
 
 def predict_additive(
-    job: Predictor, census: Census, bins: cell.Bins, overlap: Totals | None, execution: Execution
+    predictor: Predictor,
+    census: Census,
+    bins: cell.Bins,
+    overlap: Totals | None,
+    execution: Execution,
 ) -> Additive:
     """Predict every domain. `overlap` is what sampled units change in the bootstrap's sums."""
     finished: list[DomainEstimates] = []
     unfinished: list[Totals] = []
     tallies: list[Totals] = []
-    task = partial(_predict_part, job, bins, overlap)
+    task = partial(_predict_part, predictor, bins, overlap)
     for outcome in execution.map_census("Predicting", task, census.parts):
         finished += outcome.finished
         tallies += outcome.tallies
@@ -80,7 +84,7 @@ def predict_additive(
     tally = added(tallies)
     population = tally.values[:, 0]
     coarse = population[tally.ids.searchsorted(unfinished[0].ids)]
-    finished.append(_figures(job, unfinished[0], coarse, overlap))
+    finished.append(_figures(predictor, unfinished[0], coarse, overlap))
     # The nation's id is the first.
     return Additive(DomainEstimates.joined(finished), population, *tally.values[0, 1:])
 
@@ -91,88 +95,92 @@ def added(totals: Sequence[Totals]) -> Totals:
 
 
 def _predict_part(
-    job: Predictor, bins: cell.Bins, overlap: Totals | None, part: CensusPart
+    predictor: Predictor, bins: cell.Bins, overlap: Totals | None, part: CensusPart
 ) -> _Outcome:
     outcome = _Outcome([], [], [])
     with single_threaded_blas():
-        for cells in _blocks(job, cell.condense(job, bins, part)):
-            reported = job.domains.places.heads[job.domains.finest][cells[PLACE]]
+        for cells in _blocks(predictor, cell.condense(predictor, bins, part)):
+            reported = predictor.domains.places.heads[predictor.domains.finest][cells[PLACE]]
             atom, example = number_combinations([reported, cells[CLASS]])
-            add = Adder(job.domains.ids(reported[example], cells[CLASS][example]))
+            add = Adder(predictor.domains.ids(reported[example], cells[CLASS][example]))
             tally = add(np.column_stack([np.bincount(atom, cells[name]) for name in _TALLIES]))
-            values = add(_atom_totals(job, cells, atom))
-            is_whole = job.domains.is_within_area(add.ids)
+            values = add(_atom_totals(predictor, cells, atom))
+            is_whole = predictor.domains.is_within_area(add.ids)
             whole = Totals(add.ids[is_whole], values[is_whole])
-            outcome.finished.append(_figures(job, whole, tally[is_whole, 0], overlap))
+            outcome.finished.append(_figures(predictor, whole, tally[is_whole, 0], overlap))
             rest = Totals(add.ids[~is_whole], values[~is_whole])
             outcome.unfinished[:] = [added([*outcome.unfinished, rest])]
             outcome.tallies.append(Totals(add.ids, tally))
     return outcome
 
 
-def _blocks(job: Predictor, cells: Units) -> Iterator[Units]:
+def _blocks(predictor: Predictor, cells: Units) -> Iterator[Units]:
     """Cut the cells between areas."""
     if not cells:
         return
-    places = job.domains.places
+    places = predictor.domains.places
     starts = np.flatnonzero(np.diff(places.heads[places.area][cells[PLACE]], prepend=-1))
-    size = _BLOCK_VALUES // max(job.n_drawn, 1) + 1
+    size = _BLOCK_VALUES // max(predictor.n_drawn, 1) + 1
     for start, stop in pairwise([*starts[np.diff(starts // size, prepend=-1) > 0], None]):
         yield {name: values[start:stop] for name, values in cells.items()}
 
 
-def _atom_totals(job: Predictor, cells: Units, atom: Ints) -> Floats:
+def _atom_totals(predictor: Predictor, cells: Units, atom: Ints) -> Floats:
     """Return the totals of the finest domains, of which all others are made."""
-    n = job.n_drawn
-    totals = np.zeros((atom[-1] + 1, len(job.indicators), 1 + 2 * n))
-    for index in range(len(job.indicators)):
+    n = predictor.n_drawn
+    totals = np.zeros((atom[-1] + 1, len(predictor.indicators), 1 + 2 * n))
+    for index in range(len(predictor.indicators)):
         totals[:, index, 0] = np.bincount(atom, cells[cell.total_name(index)])
-    for index, plan in enumerate(job.plans if job.indicators else ()):
-        if plan.drawn is None or not (rows := cells[cell.PLAN] == index).any():
+    for index, split in enumerate(predictor.splits if predictor.indicators else ()):
+        if split.drawn is None or not (rows := cells[cell.SPLIT] == index).any():
             continue
-        own = _Cells(job, plan, {name: values[rows] for name, values in cells.items()}, atom[rows])
-        effects = own.sites.draw(plan.drawn, n, job.seed, job.name, "effects")
-        means = own.means(plan.drawn, effects)
-        if plan.refits is None:
-            totals[own.atoms, :, 1 : 1 + n] += means - own.means(plan.point)
-            totals[own.atoms, :, 1 + n :] += own.variances(plan.drawn, np.arange(n), effects)
+        own = _Cells(
+            predictor, split, {name: values[rows] for name, values in cells.items()}, atom[rows]
+        )
+        effects = own.sites.draw(split.drawn, n, predictor.seed, predictor.name, "effects")
+        means = own.means(split.drawn, effects)
+        if split.refits is None:
+            totals[own.atoms, :, 1 : 1 + n] += means - own.means(split.point)
+            totals[own.atoms, :, 1 + n :] += own.variances(split.drawn, np.arange(n), effects)
         else:
-            totals[own.atoms, :, 1 : 1 + n] += own.means(plan.refits) - means
-            totals[own.atoms, :, 1 + n :] += own.expected_variance(plan.drawn)[:, :, None]
+            totals[own.atoms, :, 1 : 1 + n] += own.means(split.refits) - means
+            totals[own.atoms, :, 1 + n :] += own.expected_variance(split.drawn)[:, :, None]
     return totals
 
 
 class _Cells:
-    """The cells of one plan, in order of atom. Totals come as (atoms, indicators, laws)."""
+    """The cells of one split, in order of atom. Totals come as (atoms, indicators, sets)."""
 
-    def __init__(self, job: Predictor, plan: SplitPredictor, cells: Units, atom: Ints) -> None:
-        self._indicators, self._cells = job.indicators, cells
-        self._x, self._z = plan.x(cells), plan.z(cells)
-        self._model_variance = plan.point.unit.at(self._z)[0]
+    def __init__(
+        self, predictor: Predictor, split: SplitPredictor, cells: Units, atom: Ints
+    ) -> None:
+        self._indicators, self._cells = predictor.indicators, cells
+        self._x, self._z = split.x(cells), split.z(cells)
+        self._model_variance = split.point.unit.at(self._z)[0]
         self._starts = np.flatnonzero(np.diff(atom, prepend=-1))
         self.atoms = atom[self._starts]
-        self.sites = EffectSites(plan, job.domains.places, cells[PLACE])
+        self.sites = EffectSites(split, predictor.domains.places, cells[PLACE])
 
-    def means(self, laws: Parameters, effects: Floats | None = None) -> Floats:
-        """Return the expected totals, given the effects or else over their law."""
+    def means(self, parameters: Parameters, effects: Floats | None = None) -> Floats:
+        """Return the expected totals, given the effects or else over their distribution."""
         cells, group = self._cells, self.sites.of_unit
         effect_variance = None
         if effects is None:
-            effects, effect_variance = laws.effect_moments(self.sites.groups)
+            effects, effect_variance = parameters.effects.moments(self.sites.groups)
         scale, totals = cells[cell.BY_PERSONS.variance] / self._model_variance, []
-        for rows in self._chunks(laws, len(laws)):
-            fitted, unit = laws.units(rows, self._x, self._z)
-            variance = unit * scale + cells[cell.BY_PERSONS.spread]
+        for rows in self._chunks(parameters, len(parameters)):
+            fitted, unit = parameters.units(rows, self._x, self._z)
+            spread = cells[cell.BY_PERSONS.spread]
             if effect_variance is not None:
-                variance += effect_variance[rows].take(group, axis=1)
+                spread = spread + effect_variance[rows].take(group, axis=1)
             fitted += effects[rows].take(group, axis=1)
-            transform = laws.transforms[rows[0] if len(laws.transforms) > 1 else 0]
-            welfare = Welfare(transform, laws.errors, fitted, np.sqrt(variance))
+            transform = parameters.transforms[rows[0] if len(parameters.transforms) > 1 else 0]
+            welfare = Welfare(transform, parameters.errors, fitted, unit * scale, spread)
             values = welfare.moments(self._indicators, cells, with_variance=False)[0]
             totals.append(self._add(values, cells[cell.BY_PERSONS.weight]))
         return np.concatenate(totals, axis=2)
 
-    def variances(self, laws: Parameters, sets: Ints, effects: Floats) -> Floats:
+    def variances(self, parameters: Parameters, sets: Ints, effects: Floats) -> Floats:
         """Return the totals' variances, given each row of effects and its set of parameters.
 
         What x'b explains within a cell is not random, so it must not join the errors' variance.
@@ -185,27 +193,27 @@ class _Cells:
         )
         apart = np.sqrt(cells[by.spread]) * (-1.0) ** rank
         sides = np.array([shift + apart, shift - apart])
-        for rows in self._chunks(laws, len(sets)):
-            fitted, unit = laws.units(sets[rows], self._x, self._z)
-            sd = np.sqrt(unit * (cells[by.variance] / self._model_variance))
+        for rows in self._chunks(parameters, len(sets)):
+            fitted, unit = parameters.units(sets[rows], self._x, self._z)
+            variance = unit * (cells[by.variance] / self._model_variance)
             fitted += effects[rows].take(self.sites.of_unit, axis=1) + sides[rows % 2]
-            welfare = Welfare(laws.transforms[0], laws.errors, fitted, sd)
+            welfare = Welfare(parameters.transforms[0], parameters.errors, fitted, variance)
             values = welfare.moments(self._indicators, cells, with_variance=True)[1]
             totals.append(self._add(values, cells[by.weight]))
         return np.concatenate(totals, axis=2)
 
     def expected_variance(self, truth: Parameters) -> Floats:
-        """Average the variances over the effects' own law, which needs no replicates."""
+        """Average the variances over the effects' own distribution, which needs no replicates."""
         nodes, weights = np.repeat(_HERMITE, 2, axis=1)
-        sd = np.sqrt(sum(level.variance[0, -1] for level in (truth.inner, truth.outer) if level))
-        effects = np.outer(sd * nodes, np.ones(len(self.sites.groups.inner)))
+        sd = np.sqrt(sum(level.prior[0] for level in truth.effects.levels))
+        effects = np.outer(sd * nodes, np.ones(len(self.sites.groups[0])))
         sets = np.zeros(len(nodes), dtype=np.int64)
         return self.variances(truth, sets, effects) @ weights / weights.sum()
 
-    def _chunks(self, laws: Parameters, n: int) -> list[Ints]:
-        is_direct = has_closed_forms(laws.transforms[0], laws.errors)
+    def _chunks(self, parameters: Parameters, n: int) -> list[Ints]:
+        is_direct = has_closed_forms(parameters.transforms[0], parameters.errors)
         step = (_CHUNK_VALUES if is_direct else _LATTICE_VALUES) // self._x.shape[1]
-        step = max(step, 1) if len(laws.transforms) == 1 else 1
+        step = max(step, 1) if len(parameters.transforms) == 1 else 1
         return np.split(np.arange(n), range(step, n, step))
 
     def _add(self, values: Sequence[Floats], weights: Floats) -> Floats:
@@ -214,14 +222,16 @@ class _Cells:
 
 
 def _figures(
-    job: Predictor, totals: Totals, population: Floats, overlap: Totals | None
+    predictor: Predictor, totals: Totals, population: Floats, overlap: Totals | None
 ) -> DomainEstimates:
-    n, values = job.n_drawn, totals.values
+    n, values = predictor.n_drawn, totals.values
     if overlap is not None:
         _, here, there = np.intersect1d(totals.ids, overlap.ids, True, return_indices=True)
         values = values.copy()
         values[here] -= overlap.values[there]
-    is_total = np.array([indicator.kind == "n_poor" for indicator in job.indicators], dtype=bool)
+    is_total = np.array(
+        [indicator.kind == "n_poor" for indicator in predictor.indicators], dtype=bool
+    )
     persons = np.where(is_total, 1.0, np.where(population > 0, population, np.nan)[:, None])
     estimate = values[:, :, 0] / persons
     if n == 0:
@@ -229,12 +239,14 @@ def _figures(
     means = values[:, :, 1 : 1 + n] / persons[:, :, None]
     variances = values[:, :, 1 + n :] / persons[:, :, None] ** 2
     noise = np.maximum(variances.mean(axis=2), 0)
-    if job.is_bootstrap:
+    if predictor.is_bootstrap:
         return DomainEstimates.of(totals.ids, estimate, (means**2).mean(axis=2) + noise)
     means += estimate[:, :, None]
     # Intervals are marginal, so every domain can share one set of normal scores.
-    scores = stream(job.seed, job.name, "scores").permutation(ndtri((np.arange(n) + 0.5) / n))
-    bounds = interval(means + np.sqrt(variances) * scores, job.interval)
+    scores = stream(predictor.seed, predictor.name, "scores").permutation(
+        ndtri((np.arange(n) + 0.5) / n)
+    )
+    bounds = interval(means + np.sqrt(variances) * scores, predictor.interval)
     return DomainEstimates.of(
         totals.ids, means.mean(axis=2), means.var(axis=2, ddof=1) + noise, *bounds
     )

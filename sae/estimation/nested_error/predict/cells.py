@@ -25,7 +25,7 @@ from sae.estimation.nested_error.predict.predictor import (
     unobserved,
 )
 
-PLAN = "_plan"
+SPLIT = "_split"
 POPULATION = "_population"
 CLAMPED = "_clamped"  # expected units outside the transformation's range
 NOT_POSITIVE = "_not_positive"  # expected units with no positive welfare
@@ -77,13 +77,13 @@ def total_name(index: int) -> str:
     return f"_total{index}"
 
 
-def condense(job: Predictor, bins: Bins, part: CensusPart) -> Units:
-    """Return the part's cells, in order of place, class and plan; empty if it has no rows."""
-    names = _sum_names(job)
+def condense(predictor: Predictor, bins: Bins, part: CensusPart) -> Units:
+    """Return the part's cells, in order of place, class and split; empty if it has no rows."""
+    names = _sum_names(predictor)
     tallies: list[_Tally] = []
     fresh = 0
-    for index, units in job.read(part):
-        keys, sums = _contributions(job, index, units, bins)
+    for index, units in predictor.read(part):
+        keys, sums = _contributions(predictor, index, units, bins)
         tallies.append(_tally(keys, [sums.get(name) for name in names]))
         fresh += tallies[-1].keys.shape[1]
         if fresh > max(_MERGE_AT, 2 * tallies[0].keys.shape[1]):
@@ -92,88 +92,102 @@ def condense(job: Predictor, bins: Bins, part: CensusPart) -> Units:
         return {}
     whole = _merge(tallies)
     cells: Units = dict(zip(names, whole.sums, strict=True))
-    cells |= {PLACE: whole.keys[_SITE], CLASS: whole.keys[1], PLAN: whole.keys[2]}
-    if job.n_drawn:
-        _to_means(job, cells)
+    cells |= {PLACE: whole.keys[_SITE], CLASS: whole.keys[1], SPLIT: whole.keys[2]}
+    if predictor.n_drawn:
+        _to_means(predictor, cells)
     return cells
 
 
-def _to_means(job: Predictor, cells: Units) -> None:
+def _to_means(predictor: Predictor, cells: Units) -> None:
     is_empty = cells[BY_PERSONS.weight] == 0
-    for by, others in ((BY_PERSONS, _column_names(job)), (BY_SQUARES, [])):
+    for by, others in ((BY_PERSONS, _column_names(predictor)), (BY_SQUARES, [])):
         for name in (by.offset, by.spread, by.variance, *others):
             cells[name] = cells[name] / np.where(is_empty, 1.0, cells[by.weight])
         # Less what rounding may leave, which its square root would magnify.
         rounding = _ROUNDING * cells[by.spread]
         cells[by.spread] = np.maximum(cells[by.spread] - cells[by.offset] ** 2 - rounding, 0)
-    for name in (BY_PERSONS.variance, BY_SQUARES.variance, *job.line_columns):
+    for name in (BY_PERSONS.variance, BY_SQUARES.variance, *predictor.line_columns):
         cells[name][is_empty] = 1.0
 
 
-def _column_names(job: Predictor) -> list[str]:
-    regressors = {name: None for plan in job.plans for name in (*plan.x_names, *plan.z_names)}
-    return [*job.line_columns, *regressors]
+def _column_names(predictor: Predictor) -> list[str]:
+    regressors = {
+        name: None for split in predictor.splits for name in (*split.x_names, *split.z_names)
+    }
+    return [*predictor.line_columns, *regressors]
 
 
-def _sum_names(job: Predictor) -> list[str]:
-    names = [POPULATION, COUNT, CLAMPED, NOT_POSITIVE, *map(total_name, range(len(job.indicators)))]
-    return [*names, *BY_PERSONS, *BY_SQUARES, *_column_names(job)] if job.n_drawn else names
+def _sum_names(predictor: Predictor) -> list[str]:
+    names = [
+        POPULATION,
+        COUNT,
+        CLAMPED,
+        NOT_POSITIVE,
+        *map(total_name, range(len(predictor.indicators))),
+    ]
+    return (
+        [*names, *BY_PERSONS, *BY_SQUARES, *_column_names(predictor)]
+        if predictor.n_drawn
+        else names
+    )
 
 
 def _contributions(
-    job: Predictor, index: int, units: Units, bins: Bins
+    predictor: Predictor, index: int, units: Units, bins: Bins
 ) -> tuple[list[Ints], Units]:
     """Return each row's cell, and what it adds to it."""
-    plan, places = job.plans[index], job.domains.places
-    law, n = plan.point, len(units[PLACE])
-    sites = EffectSites(plan, places, units[PLACE])
+    split, places = predictor.splits[index], predictor.domains.places
+    point, n = split.point, len(units[PLACE])
+    sites = EffectSites(split, places, units[PLACE])
     effect, effect_variance = (
-        values[0][sites.of_unit] for values in law.effect_moments(sites.groups)
+        values[0][sites.of_unit] for values in point.effects.moments(sites.groups)
     )
-    variance = law.unit.at(plan.z(units))[0] * units.get(SCALE, 1.0)
-    transform = law.transforms[0]
-    welfare = Welfare(
-        transform, law.errors, units[FITTED] + effect, np.sqrt(variance + effect_variance)
-    )
+    variance = point.unit.at(split.z(units))[0] * units.get(SCALE, 1.0)
+    transform = point.transforms[0]
+    welfare = Welfare(transform, point.errors, units[FITTED] + effect, variance, effect_variance)
     count = unobserved(units)
     persons = count * units[SIZE]
     sums = {POPULATION: units[COUNT] * units[SIZE], COUNT: np.ceil(units[COUNT])}
-    for at, values in enumerate(welfare.moments(job.indicators, units, with_variance=False)[0]):
+    for at, values in enumerate(
+        welfare.moments(predictor.indicators, units, with_variance=False)[0]
+    ):
         sums[total_name(at)] = persons * values
-    if job.keeps_observed:
-        _add_observed(job, units, sums[POPULATION] - persons, sums)
+    if predictor.keeps_observed:
+        _add_observed(predictor, units, sums[POPULATION] - persons, sums)
     lowest, highest = transform.limits
     if np.isfinite(lowest):
         sums[CLAMPED] = count * welfare.share_below(lowest)
     elif np.isfinite(highest):
         sums[CLAMPED] = count * (1 - welfare.share_below(highest))
-    if job.counts_not_positive:
+    if predictor.counts_not_positive:
         sums[NOT_POSITIVE] = count * welfare.share_below(transform.forward(np.zeros(1)))
 
-    reported = places.heads[job.domains.finest][units[PLACE]]
-    if not job.n_drawn:
+    reported = places.heads[predictor.domains.finest][units[PLACE]]
+    if not predictor.n_drawn:
         return [reported, units[CLASS], np.full(n, index), reported], sums
-    site = places.heads[places.finest(job.domains.finest, *plan.sampled)][units[PLACE]]
+    site = places.heads[places.finest(predictor.domains.finest, *split.sampled)][units[PLACE]]
     # Counted from the model's own level, so that bins do not move with the unit of welfare.
-    variance_bin = np.round(np.log(variance / law.unit.level[0]) / bins.log_variance)
-    width = bins.fitted * np.sqrt(law.unit.level[0] * np.exp(variance_bin * bins.log_variance))
-    fitted = units[FITTED] - law.coefficients[0, 0]
+    variance_bin = np.round(np.log(variance / point.unit.level[0]) / bins.log_variance)
+    width = bins.fitted * np.sqrt(point.unit.level[0] * np.exp(variance_bin * bins.log_variance))
+    fitted = units[FITTED] - point.coefficients[0, 0]
     fitted_bin = np.round(fitted / width)
     offset = fitted - fitted_bin * width
-    line_bins = [np.round(np.log(units[name]) / bins.log_line) for name in job.line_columns]
+    line_bins = [np.round(np.log(units[name]) / bins.log_line) for name in predictor.line_columns]
     alike = [np.broadcast_to(b.astype(np.int64), n) for b in (*line_bins, variance_bin, fitted_bin)]
     for by, weights in ((BY_PERSONS, persons), (BY_SQUARES, persons * units[SIZE])):
         moment = weights * offset
         sums |= zip(by, (weights, moment, moment * offset, weights * variance), strict=True)
-    for name in (*job.line_columns, *plan.x_names, *plan.z_names):
+    for name in (*predictor.line_columns, *split.x_names, *split.z_names):
         sums[name] = persons * units[name]
     return [reported, units[CLASS], np.full(n, index), site, *alike], sums
 
 
-def _add_observed(job: Predictor, units: Units, persons: Floats, sums: Units) -> None:
+def _add_observed(predictor: Predictor, units: Units, persons: Floats, sums: Units) -> None:
     rows = np.flatnonzero(units[SURVEY_ROW] >= 0)
-    for at, indicator in enumerate(job.indicators):
-        values = line_values(indicator.line, {name: units[name][rows] for name in job.line_columns})
+    for at, indicator in enumerate(predictor.indicators):
+        values = line_values(
+            indicator.line, {name: units[name][rows] for name in predictor.line_columns}
+        )
         sums[total_name(at)][rows] += persons[rows] * unit_values(
             indicator, units[OBSERVED][rows], values
         )

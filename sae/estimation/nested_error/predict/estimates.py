@@ -1,25 +1,32 @@
 """Predicts the indicators of every domain from a fitted model and a census."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from sae.errors import SettingsError
+from sae.errors import listed
 from sae.estimation.data.arrays import Floats, Ints
-from sae.estimation.data.domains import Domains
+from sae.estimation.data.domains import Domains, Places
 from sae.estimation.data.inputs import Census
-from sae.estimation.execution import Execution, single_threaded_blas
+from sae.estimation.execution import single_threaded_blas
 from sae.estimation.indicators.definitions import Indicator
-from sae.estimation.nested_error import notes
-from sae.estimation.nested_error.fit.splits import FittedModel
-from sae.estimation.nested_error.predict.additive import Additive, predict_additive
+from sae.estimation.nested_error.fit.fitting import Fit
+from sae.estimation.nested_error.fit.splits import Fits, placed, working_on
+from sae.estimation.nested_error.model.parameters import Parameters
+from sae.estimation.nested_error.options import NestedErrorOptions
+from sae.estimation.nested_error.predict.additive import Additive, Totals, added, predict_additive
 from sae.estimation.nested_error.predict.cells import CONDENSED, EVERY_ROW, Bins
-from sae.estimation.nested_error.predict.plans import Planner
-from sae.estimation.nested_error.predict.predictor import DomainEstimates, Predictor
+from sae.estimation.nested_error.predict.predictor import (
+    DomainEstimates,
+    Interval,
+    Predictor,
+    SplitPredictor,
+)
 from sae.estimation.nested_error.predict.ranked import Simulation, predict_simulated
-from sae.estimation.results import Note, Result, summarise
+from sae.estimation.registry import Task
+from sae.estimation.results import Note, Result
 from sae.estimation.targets import Targets
 
 # Condensing ignores how the coefficients' errors act within a cell, which matters only when
@@ -31,68 +38,126 @@ _NOTICEABLE_UNITS = 0.005
 _NEEDS_THE_RICHEST = ("gini", "qsr", "ge", "fuzzy_monetary")
 
 
-def predict(
-    fitted: FittedModel,
-    census: Census,
-    targets: Targets,
+@dataclass(frozen=True)
+class DrawRequest:
+    """What a method knows when it draws the parameters of one split."""
+
+    task: Task
+    fit: Fit
+    stream: str  # keys the split's random streams
+    domains: Domains
+    indicators: Sequence[Indicator]
+
+
+@dataclass(frozen=True)
+class Draws:
+    """The parameters under which a method predicts one split.
+
+    With `drawn` alone, the estimate and its error are the mean and the variance over those sets.
+    With `refits` too, the estimate is that of `point`, and the MSE is the bootstrap's.
+    """
+
+    point: Parameters
+    drawn: Parameters | None = None
+    refits: Parameters | None = None
+    overlap: Totals | None = None  # what the sampled units change in the bootstrap's sums
+    surveys: Floats | None = None  # (replicates, the fit's rows) bootstrap welfare
+    notes: Sequence[Note] = ()
+
+
+def predict_domains(
+    task: Task,
+    fits: Fits,
+    options: NestedErrorOptions,
+    draw: Callable[[DrawRequest], Draws],
     *,
-    seed: int = 0,
-    name: str = "main",
-    execution: Execution | None = None,
+    interval: Interval = "normal",
+    subsample: int | None = None,
 ) -> Result:
     """Return the estimates with their errors, and the notes on the prediction alone."""
-    options, survey, execution = fitted.options, fitted.survey, execution or Execution()
-    if options.needs_linked_units and not census.is_linked:
-        raise SettingsError(
-            "EB keeps the sampled units' welfare, so it must find them in the census. Set `id` "
-            "for both, or `includes_survey = false` if the census omits them, or use census_eb."
-        )
+    survey, census, targets = task.survey, task.census, task.targets
     domains = Domains(census, targets)
-    survey_domains = domains.of_survey(survey.units)
-    has_mean = all(fit.transform.has_mean for fit in fitted.fits.values())
+    has_mean = all(fit.transform.has_mean for fit in fits.values())
     wanted = [i for i in targets.indicators if has_mean or i.kind != "mean"]
-    in_census = survey_domains
-    if options.sample_in_census:
-        is_outside = domains.places.of_rows(survey.units, targets.geography.area) < 0
-        in_census = np.where(is_outside, -1, survey_domains)
-    planner = Planner(fitted, domains.places, wanted, in_census, seed, name, execution)
-    job = Predictor(
-        name=name,
-        seed=seed,
-        plans=planner.plans(),
+    splits, draws, notes = [], [], []
+    for position, (split, fit) in enumerate(fits.items()):
+        key = "" if split is None else str(position)  # which no spelling changes
+        with working_on(options, split):
+            draws.append(own := draw(DrawRequest(task, fit, key, domains, wanted)))
+        sampled, remarks = _link(fit, domains.places)
+        notes += placed([*remarks, *own.notes], options, split)
+        regressors = None if fit.alpha is None else fit.alpha.regressors
+        sets = (own.point, own.drawn, own.refits)
+        splits.append(SplitPredictor(split, key, fit.sample.terms, regressors, sampled, *sets))
+    predictor = Predictor(
+        name=task.name,
+        seed=task.seed,
+        splits=splits,
         domains=domains,
         indicators=[indicator for indicator in wanted if indicator.is_additive],
         categories=census.categories,
-        split=options.split,
+        split_column=options.split,
         precision=options.precision,
-        keeps_observed=census.is_linked and options.method in ("eb", "hb"),
-        interval=options.interval if options.method == "hb" else "normal",
+        keeps_observed=census.is_linked and options.sampled_units != "unused",
+        interval=interval,
         counts_not_positive=any(i.kind in ("ge", "qsr") for i in wanted),
     )
+    overlaps = [each.overlap for each in draws if each.overlap is not None]
+    overlap = added(overlaps) if overlaps else None
     with single_threaded_blas():
-        additive = predict_additive(job, census, _bins(fitted, census), planner.overlap, execution)
-        found = [(job.indicators, additive.figures)]
+        additive = predict_additive(predictor, census, _bins(fits, census), overlap, task.execution)
+        found = [(predictor.indicators, additive.figures)]
         if not has_mean and additive.clamped > _NOTICEABLE_UNITS:
             wanted = [i for i in wanted if i.kind not in _NEEDS_THE_RICHEST]
         if ranked := [indicator for indicator in wanted if not indicator.is_additive]:
             simulation = Simulation.of(
-                replace(job, indicators=ranked),
+                replace(predictor, indicators=ranked),
                 units=additive.units,
                 welfare=survey.welfare,
                 simulations=options.simulations,
-                subsample=options.subsample,
-                surveys=planner.surveys,
+                subsample=subsample,
+                surveys=_bootstrap_surveys(fits, draws),
             )
-            found.append((ranked, predict_simulated(simulation, census, execution)))
-    values = _arrange(additive.figures.ids, targets.indicators, found)
-    table = _table(domains, additive, targets.indicators, values, survey_domains)
-    remarks = [*planner.notes, *_notes(fitted, job, targets, wanted, additive, values)]
-    if richer := _areas_above(survey.welfare.max(), domains, additive.figures.ids, targets, values):
-        remarks.append(notes.beyond_survey(richer))
-    return Result(
-        summarise(table, targets, has_negative_welfare=bool(survey.welfare.min() < 0)),
-        notes=tuple(remarks),
-    )
+            found.append((ranked, predict_simulated(simulation, census, task.execution)))
+    ids = additive.figures.ids
+    values = _arrange(ids, targets.indicators, found)
+    notes += _notes(targets, wanted, additive, values)
+    if richer := _areas_above(survey.welfare.max(), domains, ids, targets, values):
+        notes.append(
+            Note(
+                "beyond_survey",
+                f"In {len(richer):,} areas, mean welfare is predicted above that of the survey's "
+                f"richest unit: {listed(richer, most=5)}. Look for census covariates far outside "
+                "the survey's range, such as a code for no answer, or for a transform that does "
+                "not suit the data.",
+            )
+        )
+    return Result(domains.estimates(ids, values, additive.population, survey), notes=tuple(notes))
+
+
+def _link(fit: Fit, places: Places) -> tuple[dict[str, dict[int, int]], list[Note]]:
+    """Find the census place of each sampled group."""
+    sampled, notes = {}, []
+    for level, keys in fit.sample.keys.items():
+        keys = keys if fit.options.links_effects else []
+        heads = places.find(level, keys).tolist()
+        sampled[level] = {head: column for column, head in enumerate(heads) if head >= 0}
+        if lost := ["/".join(key) for key, head in zip(keys, heads, strict=True) if head < 0]:
+            message = (
+                f"The census lacks {len(lost):,} of the survey's places at the level {level}: "
+                f"{listed(lost, most=5)}. They inform the fit, but their own effects "
+                "predict nothing."
+            )
+            is_below = places.depth(level) > places.depth(places.area)
+            notes.append(Note("unlinked_groups", message, "warning" if is_below else "info"))
+    return sampled, notes
+
+
+def _bootstrap_surveys(fits: Fits, draws: Sequence[Draws]) -> Floats | None:
+    """Join the splits' bootstrap welfare, in the survey's order."""
+    surveys = [each.surveys for each in draws if each.surveys is not None]
+    rows = np.concatenate([fit.sample.rows for fit in fits.values()])
+    return np.hstack(surveys)[:, np.argsort(rows)] if surveys else None
 
 
 def _areas_above(
@@ -107,8 +172,8 @@ def _areas_above(
     return list(dict.fromkeys(map("/".join, places.to_numpy())))
 
 
-def _bins(fitted: FittedModel, census: Census) -> Bins:
-    is_thin = any(len(fit.y) < _THIN_SURVEY * fit.sample.x.shape[1] for fit in fitted.fits.values())
+def _bins(fits: Fits, census: Census) -> Bins:
+    is_thin = any(len(fit.y) < _THIN_SURVEY * fit.sample.x.shape[1] for fit in fits.values())
     most = _EVERY_ROW_IF_THIN if is_thin else _ALWAYS_EVERY_ROW
     return EVERY_ROW if census.n_rows <= most else CONDENSED
 
@@ -125,63 +190,38 @@ def _arrange(
     return values
 
 
-def _table(
-    domains: Domains,
-    additive: Additive,
-    indicators: Sequence[Indicator],
-    values: Floats,
-    survey_domains: Ints,
-) -> pd.DataFrame:
-    ids, sampled = additive.figures.ids, np.sort(survey_domains, axis=None)
-    n_sample = sampled.searchsorted(ids, side="right") - sampled.searchsorted(ids)
-    domain, indicator = np.divmod(np.arange(len(ids) * len(indicators)), len(indicators))
-    return pd.DataFrame(
-        {
-            **{column: labels.take(domain) for column, labels in domains.labels(ids).items()},
-            "indicator": pd.array([i.name for i in indicators], dtype="str").take(indicator),
-            "line": pd.array([i.line_name for i in indicators], dtype="str").take(indicator),
-            **dict(
-                zip(("estimate", "mse", "lower", "upper"), values.reshape(-1, 4).T, strict=True)
-            ),
-            "n_sample": n_sample[domain],
-            "population": additive.population[domain],
-        }
-    )
-
-
 def _notes(
-    fitted: FittedModel,
-    job: Predictor,
-    targets: Targets,
-    wanted: Sequence[Indicator],
-    additive: Additive,
-    values: Floats,
+    targets: Targets, wanted: Sequence[Indicator], additive: Additive, values: Floats
 ) -> Iterator[Note]:
-    options, has_ranked = fitted.options, len(job.indicators) < len(wanted)
     if left_out := [i.name for i in targets.indicators if i not in wanted]:
-        yield notes.no_mean(left_out)
+        yield Note(
+            "no_mean",
+            "Under the fitted Box-Cox power, mean welfare is infinite. Left empty: "
+            f'{listed(left_out)}. Use transform = "dual" or "log_shift", or a larger '
+            "`transform_parameter`.",
+        )
     has_gaps = np.isnan(values[additive.population > 0, :, 0].sum(axis=0))
     if names := [i.name for i in wanted if has_gaps[targets.indicators.index(i)]]:
-        yield notes.undefined(names)
-    if additive.clamped > _NOTICEABLE_UNITS:
-        yield notes.clamped(additive.clamped, additive.units)
-    if additive.not_positive > _NOTICEABLE_UNITS:
-        yield notes.not_positive(additive.not_positive, additive.units)
-    if options.method == "hb" and options.transform != "none":
-        yield from _long_tails(targets.indicators, values)
-    if options.method == "hb" and not job.keeps_observed:
-        yield notes.HB_UNLINKED
-    if has_ranked and options.subsample:
-        yield notes.SUBSAMPLED
-    if has_ranked and options.sample_in_census:
-        yield notes.OVERLAP_ADDITIVE_ONLY
-
-
-def _long_tails(indicators: Sequence[Indicator], values: Floats) -> Iterator[Note]:
-    """Find amounts of welfare whose posterior deviation is as wide as their whole interval."""
-    _, variance, lower, upper = values.transpose(2, 0, 1)
-    is_amount = np.array([indicator.kind in ("mean", "quantile") for indicator in indicators])
-    is_long = is_amount & (variance > (upper - lower) ** 2) & (upper > lower)
-    if is_long.any():
-        names = [i.name for i, found in zip(indicators, is_long.T, strict=True) if found.any()]
-        yield notes.unstable_posterior(names, int(np.count_nonzero(is_long.sum(axis=1))))
+        message = f"Left empty where a simulated census does not define it: {listed(names)}."
+        yield Note("undefined", message)
+    for name, expected, what in (
+        (
+            "clamped",
+            additive.clamped,
+            "fall outside the Box-Cox transform's range. They count as the poorest under a "
+            "positive power, and as the richest under a negative one",
+        ),
+        (
+            "not_positive",
+            additive.not_positive,
+            "have no positive welfare. GE(0) and GE(1) leave them out, and they unsettle the "
+            "share ratio",
+        ),
+    ):
+        if expected > _NOTICEABLE_UNITS:
+            yield Note(
+                name,
+                f"In a simulated census, {expected:,.2f} of {additive.units:,.0f} units on average "
+                f"{what}.",
+                "warning" if expected > 0.001 * additive.units else "info",
+            )

@@ -28,16 +28,18 @@ Members = slice | Ints
 
 @dataclass(frozen=True)
 class Segment:
-    """The rows of one plan whose welfare is drawn."""
+    """The rows of one split whose welfare is drawn."""
 
-    plan: int
+    split: int
     units: Units  # with the counts still to be drawn, and without the covariates
     x: Floats
     z: Floats | None
 
-    def subsample(self, job: Predictor, size: int, generator: np.random.Generator) -> "Segment":
+    def subsample(
+        self, predictor: Predictor, size: int, generator: np.random.Generator
+    ) -> "Segment":
         """Draw at most `size` units of each finest domain, systematically, and weight them up."""
-        reported = job.domains.places.heads[job.domains.finest][self.units[PLACE]]
+        reported = predictor.domains.places.heads[predictor.domains.finest][self.units[PLACE]]
         atom = number_combinations([reported, self.units[CLASS]])[0]
         total = np.bincount(atom, self.units[COUNT])
         taken = np.minimum(np.ceil(total), size).astype(np.int64)
@@ -49,7 +51,7 @@ class Segment:
         units = {name: values[rows] for name, values in self.units.items()}
         units |= {SIZE: units[SIZE] * step, COUNT: np.ones(len(rows))}
         return Segment(
-            self.plan, units, self.x[:, rows], None if self.z is None else self.z[:, rows]
+            self.split, units, self.x[:, rows], None if self.z is None else self.z[:, rows]
         )
 
 
@@ -62,53 +64,55 @@ class PlaceRows:
     observed: list[Units]
 
 
-def homes(job: Predictor, level: str, parts: Sequence[CensusPart]) -> Iterator[PlaceRows]:
+def whole_places(
+    predictor: Predictor, level: str, parts: Sequence[CensusPart]
+) -> Iterator[PlaceRows]:
     """Yield the places of a level, one at a time."""
-    heads, current = job.domains.places.heads[level], -1
+    heads, current = predictor.domains.places.heads[level], -1
     pieces: dict[int, dict[str, list[NDArray[Any]]]] = {}
-    for batch in chain.from_iterable(map(job.batches, parts)):
+    for batch in chain.from_iterable(map(predictor.batches, parts)):
         head_of = heads[batch[PLACE].astype(np.int64, copy=False)]
         for start, stop in pairwise([*np.flatnonzero(np.diff(head_of, prepend=-1)), None]):
             if head_of[start] != current and pieces:
-                yield _assemble(job, current, pieces)
+                yield _assemble(predictor, current, pieces)
             current = int(head_of[start])
-            for plan, units in job.units(
+            for split, units in predictor.units(
                 {name: values[start:stop] for name, values in batch.items()}
             ):
                 for name, values in units.items():
-                    pieces.setdefault(plan, defaultdict(list))[name].append(values)
+                    pieces.setdefault(split, defaultdict(list))[name].append(values)
     if pieces:
-        yield _assemble(job, current, pieces)
+        yield _assemble(predictor, current, pieces)
 
 
 def _assemble(
-    job: Predictor, head: int, pieces: dict[int, dict[str, list[NDArray[Any]]]]
+    predictor: Predictor, head: int, pieces: dict[int, dict[str, list[NDArray[Any]]]]
 ) -> PlaceRows:
     """Empty `pieces` column by column, so that a huge place is held only once."""
     home = PlaceRows(head, [], [])
     for index in sorted(pieces):
-        plan, columns = job.plans[index], pieces.pop(index)
-        covariates = (*plan.x_names, *plan.z_names)
+        split, columns = predictor.splits[index], pieces.pop(index)
+        covariates = (*split.x_names, *split.z_names)
         units = {n: np.concatenate(columns.pop(n)) for n in list(columns) if n not in covariates}
-        z = [np.concatenate(columns.pop(name)) for name in plan.z_names]
-        reported = job.domains.places.heads[job.domains.finest][units[PLACE]]
+        z = [np.concatenate(columns.pop(name)) for name in split.z_names]
+        reported = predictor.domains.places.heads[predictor.domains.finest][units[PLACE]]
         content = [
-            units[n] for n in (SIZE, COUNT, SCALE, *job.line_columns, OBSERVED) if n in units
+            units[n] for n in (SIZE, COUNT, SCALE, *predictor.line_columns, OBSERVED) if n in units
         ]
         keys = [reported, units[CLASS], units[PLACE], units.pop(FITTED), *z, *content]
         order = np.lexsort([key for key in keys[::-1] if (key != key[0]).any()] or keys[:1])
         to_draw = unobserved(units)
-        if job.keeps_observed:
+        if predictor.keeps_observed:
             rows = order[(to_draw < units[COUNT])[order]]
             observed = {name: values[rows] for name, values in units.items()}
             home.observed.append(observed | {COUNT: observed[COUNT] - to_draw[rows]})
         if not len(rows := order[to_draw[order] > 0]):
             continue
-        x = np.ones((1 + len(plan.terms), len(rows)))
-        for target, name in zip(x[1:], plan.x_names, strict=True):
+        x = np.ones((1 + len(split.terms), len(rows)))
+        for target, name in zip(x[1:], split.x_names, strict=True):
             np.concatenate(columns.pop(name)).take(rows, out=target)
         units = {name: values[rows] for name, values in (units | {COUNT: to_draw}).items()}
-        matrix = None if plan.regressors is None else np.array([x[0], *(each[rows] for each in z)])
+        matrix = None if split.regressors is None else np.array([x[0], *(each[rows] for each in z)])
         home.segments.append(Segment(index, units, x, matrix))
     return home
 
@@ -120,7 +124,11 @@ class Population:
     """
 
     def __init__(
-        self, job: Predictor, level: str, segments: Sequence[Segment], observed: Sequence[Units]
+        self,
+        predictor: Predictor,
+        level: str,
+        segments: Sequence[Segment],
+        observed: Sequence[Units],
     ) -> None:
         self.segments, self.observed = segments, observed
         tables = [*(segment.units for segment in segments), *observed]
@@ -130,17 +138,19 @@ class Population:
         def per_unit(columns: Sequence[NDArray[Any]]) -> NDArray[Any]:
             return np.concatenate([np.repeat(*both) for both in zip(columns, repeats, strict=True)])
 
-        places = job.domains.places
-        self.sites = [EffectSites(job.plans[s.plan], places, s.units[PLACE]) for s in segments]
+        places = predictor.domains.places
+        self.sites = [
+            EffectSites(predictor.splits[s.split], places, s.units[PLACE]) for s in segments
+        ]
         self.weights = per_unit([t[SIZE] * t[COUNT] / np.ceil(t[COUNT]) for t in tables])
         place = per_unit([table[PLACE] for table in tables])
         classes = per_unit([table[CLASS] for table in tables])
         self.lines = {
-            name: per_unit([table[name] for table in tables]) for name in job.line_columns
+            name: per_unit([table[name] for table in tables]) for name in predictor.line_columns
         }
         self._distinct_weights, self._weight_codes = np.unique(self.weights, return_inverse=True)
         levels = places.levels[places.depth(level) :]
-        ids = job.domains.ids(place, classes, job.domains.groupings_where(levels))
+        ids = predictor.domains.ids(place, classes, predictor.domains.groupings_where(levels))
         self.domains = {key: rows for each in ids for key, rows in _members_by(each).items()}
         self.classes = _members_by(classes)
 

@@ -2,21 +2,21 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from operator import methodcaller
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sae.errors import InputError, ModelError, listed
-from sae.estimation.data.arrays import Floats, Ints
+from sae.estimation.data.arrays import Batch, Floats, Ints
 from sae.estimation.data.domains import Domains, Places
 from sae.estimation.data.grouping import number_combinations
-from sae.estimation.data.inputs import COUNT, OBSERVED, PLACE, SIZE, SURVEY_ROW, Batch, CensusPart
-from sae.estimation.data.terms import Term, term_values
+from sae.estimation.data.inputs import COUNT, OBSERVED, PLACE, SIZE, SURVEY_ROW, CensusPart
+from sae.estimation.data.terms import Term
 from sae.estimation.indicators.definitions import Indicator
 from sae.estimation.nested_error.fit.alpha import Regressors, linear_predictor
-from sae.estimation.nested_error.model.parameters import Groups, Parameters
+from sae.estimation.nested_error.model.parameters import Parameters
 
 # A batch as a model reads it: the census's own columns, these, and the lines by their names.
 Units = dict[str, NDArray[Any]]
@@ -33,7 +33,7 @@ _LEVEL = 0.95
 class SplitPredictor:
     """The predictor of one split."""
 
-    split: str | None
+    value: str | None  # of the split column
     stream: str  # what keys the split's random streams
     terms: tuple[Term, ...]
     regressors: Regressors | None
@@ -63,37 +63,36 @@ class SplitPredictor:
 class EffectSites:
     """The effect groups that some units of one split belong to."""
 
-    def __init__(self, plan: SplitPredictor, places: Places, place: Ints) -> None:
-        self._plan, self._places = plan, places
-        inner = places.heads[list(plan.sampled)[-1]][place]
+    def __init__(self, split: SplitPredictor, places: Places, place: Ints) -> None:
+        self._split, self._places = split, places
+        inner = places.heads[list(split.sampled)[-1]][place]
         heads, example = number_combinations([inner])
         self.of_unit = heads
-        self._heads = {level: places.heads[level][inner[example]] for level in plan.sampled}
-        columns = [
-            np.array([plan.sampled[level].get(head, -1) for head in self._heads[level].tolist()])
-            for level in reversed(list(plan.sampled))
+        self._heads = {level: places.heads[level][inner[example]] for level in split.sampled}
+        self.groups = [
+            np.array([columns.get(head, -1) for head in self._heads[level].tolist()])
+            for level, columns in split.sampled.items()
         ]
-        self.groups = Groups(*columns)
 
-    def draw(self, laws: Parameters, n: int, seed: int, *keys: str) -> Floats:
+    def draw(self, parameters: Parameters, n: int, seed: int, *keys: str) -> Floats:
         """Return (n, groups) effects."""
         normals = []
         for level, heads in self._heads.items():
             distinct, position = np.unique(heads, return_inverse=True)
-            drawn = self._places.normals(level, distinct, n, seed, *keys, self._plan.stream)
+            drawn = self._places.normals(level, distinct, n, seed, *keys, self._split.stream)
             normals.append(drawn[:, position])
-        return laws.draw_effects(self.groups, normals)
+        return parameters.effects.draw(self.groups, normals)
 
 
 @dataclass(frozen=True)
 class Predictor:
     name: str
     seed: int
-    plans: Sequence[SplitPredictor]
+    splits: Sequence[SplitPredictor]
     domains: Domains
     indicators: Sequence[Indicator]
     categories: Mapping[str, Sequence[str]]
-    split: str | None
+    split_column: str | None
     precision: str | None
     keeps_observed: bool
     interval: Interval = "normal"
@@ -101,71 +100,75 @@ class Predictor:
 
     @property
     def is_bootstrap(self) -> bool:
-        return self.plans[0].refits is not None
+        return self.splits[0].refits is not None
 
     @property
     def n_drawn(self) -> int:
-        return len(self.plans[0].drawn or ())
+        return len(self.splits[0].drawn or ())
 
     @property
     def line_columns(self) -> list[str]:
         return sorted({i.line.column for i in self.indicators if i.line and i.line.column})
 
     def read(self, part: CensusPart) -> Iterator[tuple[int, Units]]:
-        """Yield each batch's units, split by split, with their plan's position."""
+        """Yield each batch's units, split by split, with their split's position."""
         for batch in self.batches(part):
             yield from self.units(batch)
 
     def batches(self, part: CensusPart) -> Iterator[Batch]:
         columns = [PLACE, SIZE, COUNT, *self.domains.by, *self.line_columns]
-        for plan in self.plans:
-            factors = () if plan.regressors is None else plan.regressors.factors
-            columns += [term.column for term in (*plan.terms, *(t for t, _ in factors if t))]
+        for split in self.splits:
+            factors = () if split.regressors is None else split.regressors.factors
+            for term in (*split.terms, *(term for term, _ in factors if term)):
+                columns += term.columns
         columns += [OBSERVED, SURVEY_ROW] if self.keeps_observed else []
         columns += [self.precision] if self.precision else []
         columns += (
-            [self.split] if self.split and self.split not in self.domains.places.levels else []
+            [self.split_column]
+            if self.split_column and self.split_column not in self.domains.places.levels
+            else []
         )
         return (batch for batch in part.batches(list(dict.fromkeys(columns))) if len(batch[PLACE]))
 
     def units(self, batch: Batch) -> Iterator[tuple[int, Units]]:
-        if self.split is None:
-            yield 0, self._units(batch, self.plans[0])
+        if self.split_column is None:
+            yield 0, self._units(batch, self.splits[0])
             return
-        plan_of = self._plan_of(batch, self.split)
-        for index in np.flatnonzero(np.bincount(plan_of)).tolist():
-            rows = plan_of == index
+        split_of = self._split_of(batch, self.split_column)
+        for index in np.flatnonzero(np.bincount(split_of)).tolist():
+            rows = split_of == index
             own = {name: values[rows] for name, values in batch.items()}
-            yield index, self._units(own, self.plans[index])
+            yield index, self._units(own, self.splits[index])
 
-    def _plan_of(self, batch: Batch, split: str) -> Ints:
-        is_level = split in self.domains.places.levels
-        codes = batch[PLACE if is_level else split].astype(np.int64)
+    def _split_of(self, batch: Batch, column: str) -> Ints:
+        is_level = column in self.domains.places.levels
+        codes = batch[PLACE if is_level else column].astype(np.int64)
         position, example = number_combinations([codes])
         if is_level:
             places = self.domains.places
-            path = (places.codes(level, codes[example]) for level in places.path(split))
+            path = (places.codes(level, codes[example]) for level in places.path(column))
             values = list(map("/".join, zip(*path, strict=True)))
         else:
-            values = [self.categories[split][code] for code in codes[example]]
-        index = {plan.split: at for at, plan in enumerate(self.plans)}
+            values = [self.categories[column][code] for code in codes[example]]
+        index = {split.value: at for at, split in enumerate(self.splits)}
         if missing := sorted(set(values) - set(index)):
             raise ModelError(
-                f"The census has units whose {split} is {listed(missing)} and the survey has none, "
-                "so no model is fitted for them. Merge those values with others, or drop `split`."
+                f"The census has units whose {column} is {listed(missing)} and the survey has "
+                "none, so no model is fitted for them. Merge those values with others, or drop "
+                "`split`."
             )
         return np.array([index[value] for value in values])[position]
 
-    def _units(self, batch: Batch, plan: SplitPredictor) -> Units:
-        n, values = len(batch[PLACE]), partial(term_values, batch, categories=self.categories)
-        x = [values(term) for term in plan.terms]
+    def _units(self, batch: Batch, split: SplitPredictor) -> Units:
+        n, values = len(batch[PLACE]), methodcaller("values", batch, self.categories)
+        x = [values(term) for term in split.terms]
         units = {name: batch[name] for name in (SIZE, COUNT, *self.line_columns)}
-        units |= zip(plan.x_names, x, strict=True)
+        units |= zip(split.x_names, x, strict=True)
         units[PLACE] = batch[PLACE].astype(np.int64, copy=False)
         units[CLASS] = self.domains.classes(batch, n)
-        units[FITTED] = linear_predictor(plan.point.coefficients[0], x, n)
-        if plan.regressors is not None:
-            units |= zip(plan.z_names, plan.regressors.columns(x, n, values), strict=True)
+        units[FITTED] = linear_predictor(split.point.coefficients[0], x, n)
+        if split.regressors is not None:
+            units |= zip(split.z_names, split.regressors.columns(x, n, values), strict=True)
         if self.precision:
             if not (batch[self.precision] > 0).all():
                 raise InputError(

@@ -12,7 +12,12 @@ from sae.estimation.execution import Execution, single_threaded_blas, stream
 from sae.estimation.indicators.measures import line_values
 from sae.estimation.nested_error.model.parameters import Parameters
 from sae.estimation.nested_error.predict.histograms import Grid, OpenPlaces, Pool, View, view_of
-from sae.estimation.nested_error.predict.populations import PlaceRows, Population, homes, select
+from sae.estimation.nested_error.predict.populations import (
+    PlaceRows,
+    Population,
+    select,
+    whole_places,
+)
 from sae.estimation.nested_error.predict.predictor import (
     SCALE,
     DomainEstimates,
@@ -33,17 +38,17 @@ class Series:
     """A series of simulated censuses: some for each set of parameters."""
 
     purpose: str
-    laws: Sequence[Parameters]  # by plan
+    parameters: Sequence[Parameters]  # by split
     repeats: int = 1
-    surveys: Floats | None = None  # (laws, survey rows): the sampled units' bootstrap welfare
+    surveys: Floats | None = None  # (sets, survey rows): the sampled units' bootstrap welfare
 
     def __len__(self) -> int:
-        return len(self.laws[0]) * self.repeats
+        return len(self.parameters[0]) * self.repeats
 
 
 @dataclass(frozen=True)
 class Simulation:
-    job: Predictor
+    predictor: Predictor
     runs: Sequence[Series]
     grids: Mapping[View, Grid]
     is_small: bool
@@ -52,7 +57,7 @@ class Simulation:
     @classmethod
     def of(
         cls,
-        job: Predictor,
+        predictor: Predictor,
         *,
         units: float,
         welfare: Floats,
@@ -61,16 +66,16 @@ class Simulation:
         surveys: Floats | None,
     ) -> "Simulation":
         is_small = units <= SMALL_CENSUS
-        drawn = [plan.drawn for plan in job.plans if plan.drawn is not None]
-        refits = [plan.refits for plan in job.plans if plan.refits is not None]
-        runs = [Series("estimate", [plan.point for plan in job.plans], simulations)]
+        drawn = [split.drawn for split in predictor.splits if split.drawn is not None]
+        refits = [split.refits for split in predictor.splits if split.refits is not None]
+        runs = [Series("estimate", [split.point for split in predictor.splits], simulations)]
         if refits:
             inner = Series("inner", refits, _INNER_SIMULATIONS[is_small], surveys)
             runs += [Series("effects", drawn, 1, surveys), inner]
         elif drawn:
             runs = [Series("effects", drawn)]
-        grids = {view: Grid.for_view(view, welfare) for view in map(view_of, job.indicators)}
-        return cls(job, runs, grids, is_small, subsample)
+        grids = {view: Grid.for_view(view, welfare) for view in map(view_of, predictor.indicators)}
+        return cls(predictor, runs, grids, is_small, subsample)
 
     @property
     def total(self) -> int:
@@ -78,10 +83,10 @@ class Simulation:
 
     @property
     def home_level(self) -> str:
-        return NATIONAL if self.is_small else self.job.domains.places.area
+        return NATIONAL if self.is_small else self.predictor.domains.places.area
 
-    def ledger(self) -> OpenPlaces:
-        return OpenPlaces(self.job.domains, self.job.indicators, self.grids, self.total)
+    def open_places(self) -> OpenPlaces:
+        return OpenPlaces(self.predictor.domains, self.predictor.indicators, self.grids, self.total)
 
     def figures(self, measured: Mapping[int, Floats]) -> list[DomainEstimates]:
         """Summarise each domain's (indicators, simulations) values."""
@@ -95,9 +100,11 @@ class Simulation:
         if bootstrap:
             mse = _bootstrap_mse(*bootstrap) + variance / draws.shape[2]
             return [DomainEstimates.of(ids, estimate, mse)]
-        if self.job.n_drawn:
+        if self.predictor.n_drawn:
             return [
-                DomainEstimates.of(ids, estimate, variance, *interval(draws, self.job.interval))
+                DomainEstimates.of(
+                    ids, estimate, variance, *interval(draws, self.predictor.interval)
+                )
             ]
         return [DomainEstimates.of(ids, estimate)]
 
@@ -116,37 +123,37 @@ def predict_simulated(
 ) -> DomainEstimates:
     items = [list(census.parts)] if simulation.is_small else [[part] for part in census.parts]
     finished: list[DomainEstimates] = []
-    ledger = simulation.ledger()
+    open_places = simulation.open_places()
     task = partial(_simulate_parts, simulation)
     for figures, pools in execution.map_census("Simulating", task, items):
-        ledger.absorb(pools)
-        finished += figures + simulation.figures(ledger.close())
-    return DomainEstimates.joined(finished + simulation.figures(ledger.close(everything=True)))
+        open_places.absorb(pools)
+        finished += figures + simulation.figures(open_places.close())
+    return DomainEstimates.joined(finished + simulation.figures(open_places.close(everything=True)))
 
 
 def _simulate_parts(
     simulation: Simulation, parts: Sequence[CensusPart]
 ) -> tuple[list[DomainEstimates], dict[tuple[str, int], Pool]]:
     finished: list[DomainEstimates] = []
-    ledger = simulation.ledger()
+    open_places = simulation.open_places()
     with single_threaded_blas():
-        for home in homes(simulation.job, simulation.home_level, parts):
-            finished += simulation.figures(_simulate_home(simulation, home, ledger))
+        for home in whole_places(simulation.predictor, simulation.home_level, parts):
+            finished += simulation.figures(_simulate_home(simulation, home, open_places))
             if not simulation.is_small:
-                ledger.count(home.head)
-                finished += simulation.figures(ledger.close())
-    return finished, ledger.open
+                open_places.count(home.head)
+                finished += simulation.figures(open_places.close())
+    return finished, open_places.open
 
 
 def _simulate_home(
-    simulation: Simulation, home: PlaceRows, ledger: OpenPlaces
+    simulation: Simulation, home: PlaceRows, open_places: OpenPlaces
 ) -> dict[int, Floats]:
-    job, measured, done = simulation.job, {}, 0
+    predictor, measured, done = simulation.predictor, {}, 0
     for population, run, rows in _stretches(simulation, home):
         domains = population.domains
         for domain in domains:
             if domain not in measured:
-                measured[domain] = np.empty((len(job.indicators), simulation.total))
+                measured[domain] = np.empty((len(predictor.indicators), simulation.total))
         classes = {} if simulation.is_small else population.classes
         step = max(1, min(_CHUNK_VALUES * len(domains), _MOST_VALUES) // len(population.weights))
         for welfare in _draw(simulation, home, population, run, rows, step):
@@ -155,12 +162,14 @@ def _simulate_home(
                 values = welfare if view is None else welfare / line_values(view, population.lines)
                 for domain, members in domains.items():
                     ranked = population.rank(values, members)
-                    for found, indicator in zip(measured[domain], job.indicators, strict=True):
+                    for found, indicator in zip(
+                        measured[domain], predictor.indicators, strict=True
+                    ):
                         if view_of(indicator) == view:
                             found[at] = ranked.measure(indicator)
                 for key, members in classes.items():
                     weights = population.weights[members]
-                    ledger.add(home.head, (key, view), at, select(values, members), weights)
+                    open_places.add(home.head, (key, view), at, select(values, members), weights)
     return measured
 
 
@@ -168,19 +177,21 @@ def _stretches(
     simulation: Simulation, home: PlaceRows
 ) -> Iterator[tuple[Population, Series, range]]:
     """Yield the simulations in order, with the units that they draw."""
-    job = simulation.job
+    predictor = simulation.predictor
     if not home.segments and not any(len(units[PLACE]) for units in home.observed):
         return
     if simulation.subsample is None:
-        population = Population(job, simulation.home_level, home.segments, home.observed)
+        population = Population(predictor, simulation.home_level, home.segments, home.observed)
         yield from ((population, run, range(len(run))) for run in simulation.runs)
         return
-    place = job.domains.places.key(simulation.home_level, home.head)
-    generator, run = stream(job.seed, job.name, "subsample", *place), simulation.runs[0]
+    place = predictor.domains.places.key(simulation.home_level, home.head)
+    generator, run = stream(predictor.seed, predictor.name, "subsample", *place), simulation.runs[0]
     for start in range(0, len(run), _DRAWS_PER_SUBSAMPLE):
-        segments = [each.subsample(job, simulation.subsample, generator) for each in home.segments]
+        segments = [
+            each.subsample(predictor, simulation.subsample, generator) for each in home.segments
+        ]
         rows = range(len(run))[start : start + _DRAWS_PER_SUBSAMPLE]
-        yield Population(job, simulation.home_level, segments, home.observed), run, rows
+        yield Population(predictor, simulation.home_level, segments, home.observed), run, rows
 
 
 def _draw(
@@ -192,11 +203,13 @@ def _draw(
     step: int,
 ) -> Iterator[Floats]:
     """Yield (at most `step`, units) simulated welfare."""
-    job = simulation.job
-    place = job.domains.places.key(simulation.home_level, home.head)
-    generator = stream(job.seed, job.name, run.purpose, "errors", rows.start, *place)
+    predictor = simulation.predictor
+    place = predictor.domains.places.key(simulation.home_level, home.head)
+    generator = stream(predictor.seed, predictor.name, run.purpose, "errors", rows.start, *place)
     effects = [
-        sites.draw(run.laws[segment.plan], len(run), job.seed, job.name, run.purpose)
+        sites.draw(
+            run.parameters[segment.split], len(run), predictor.seed, predictor.name, run.purpose
+        )
         for segment, sites in zip(population.segments, population.sites, strict=True)
     ]
     for start in range(0, len(rows), step):
@@ -204,7 +217,12 @@ def _draw(
         sets = simulations // run.repeats
         pieces = [
             _welfare(
-                population, at, run.laws[segment.plan], sets, effects[at][simulations], generator
+                population,
+                at,
+                run.parameters[segment.split],
+                sets,
+                effects[at][simulations],
+                generator,
             )
             for at, segment in enumerate(population.segments)
         ]
@@ -215,13 +233,13 @@ def _draw(
 def _welfare(
     population: Population,
     index: int,
-    laws: Parameters,
+    parameters: Parameters,
     sets: Ints,
     effects: Floats,
     generator: np.random.Generator,
 ) -> Floats:
     segment, repeats = population.segments[index], population.repeats[index]
-    mean, variance = laws.units(sets, segment.x, segment.z)
+    mean, variance = parameters.units(sets, segment.x, segment.z)
     mean += (
         effects if effects.shape[1] == 1 else effects.take(population.sites[index].of_unit, axis=1)
     )
@@ -229,7 +247,7 @@ def _welfare(
     if repeats is not None:
         mean = np.repeat(mean, repeats, axis=1)
         sd = sd if sd.shape[1] == 1 else np.repeat(sd, repeats, axis=1)
-    values = laws.errors.draw(generator, (len(mean), mean.shape[1]))
+    values = parameters.errors.draw(generator, (len(mean), mean.shape[1]))
     values *= sd
     values += mean
-    return laws.welfare(sets, values)
+    return parameters.welfare(sets, values)

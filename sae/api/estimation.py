@@ -1,0 +1,189 @@
+"""Any registered method, on a survey and a census that are data frames."""
+
+from collections import ChainMap
+from collections.abc import Mapping
+from dataclasses import replace
+from numbers import Integral
+from typing import Any, get_args
+
+import numpy as np
+import pandas as pd
+
+from sae.api.arguments import (
+    MODEL,
+    Functions,
+    Lines,
+    Names,
+    Unmatched,
+    names,
+    target_tables,
+    validated,
+)
+from sae.api.linking import Sources
+from sae.errors import SettingsError, suggestion
+from sae.estimation.data.census_table import CensusTable
+from sae.estimation.data.frames import Columns
+from sae.estimation.execution import Execution
+from sae.estimation.indicators.definitions import DEFAULT_INDICATORS
+from sae.estimation.indicators.measures import resolve_lines
+from sae.estimation.registry import DEFAULT_METHOD
+from sae.estimation.results import Result
+from sae.procedure.covariates import Covariate, base_shares, list_covariates
+from sae.procedure.in_memory import MemoryData
+from sae.procedure.steps import Procedure
+from sae.spec.specification import Specification, targets_of
+
+
+def estimate(
+    survey: pd.DataFrame,
+    census: pd.DataFrame,
+    *,
+    method: str = DEFAULT_METHOD,
+    welfare: str,
+    area: str,
+    covariates: Names,
+    categorical: Names = (),
+    levels: Names | None = None,
+    report: Names | None = None,
+    by: Names = (),
+    indicators: Names = DEFAULT_INDICATORS,
+    lines: Lines | None = None,
+    functions: Functions | None = None,
+    weight: str | None = None,
+    size: str | None = None,
+    count: str | None = None,
+    id: str | None = None,
+    includes_survey: bool = True,
+    unmatched: Unmatched = "fail",
+    context: Names = (),
+    selection: str | Mapping[str, Any] = "none",
+    seed: int = 0,
+    threads: int | None = None,
+    strata: str | None = None,
+    psu: str | None = None,
+    **options: Any,
+) -> Result:
+    """Estimate by any method that a pipeline file can name.
+
+    `census_eb`, `eb`, `ell` and `hb` are this function with the method's keys written out.
+
+    Parameters
+    ----------
+    survey, census
+        Data frames that name their shared columns alike, with no missing values in those used.
+    method
+        As in a pipeline file's model.
+    welfare, weight
+        Columns of the survey.
+    area, levels, report, by
+        The domains. `levels` runs from coarse to fine, and is by default the area alone.
+    covariates, categorical
+        Columns of both. Those that are not numbers, or are in `categorical`, are categories.
+    indicators, lines, functions
+        What to estimate. `lines` is one amount, or maps names to lines as in a pipeline file.
+        `functions` maps names to functions of welfare and person weights.
+    size, count
+        Persons in a unit, in both; and identical units that a census row stands for.
+    id, includes_survey
+        How the sampled units are found in the census: by a column of both, or by its omitting them.
+    unmatched
+        What to do with survey places that the census lacks: ``fail``, ``fit_only`` or ``drop``.
+    context
+        Levels at which the covariates' census means become candidates too.
+    selection
+        ``none``, ``lasso``, or the keys of a pipeline file's ``[selection]``.
+    seed, threads
+        The same seed gives the same numbers on any number of threads.
+    strata, psu
+        Columns of the survey that give its strata and primary sampling units.
+    **options
+        The keys of a pipeline file's model. With ``benchmark``, the estimates are benchmarked.
+
+    Returns
+    -------
+    Result
+        The estimates with their errors, the model's tables and its notes.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd, sae
+    >>> rng = np.random.default_rng(0)
+    >>> census = pd.DataFrame({"town": np.repeat(range(20), 50), "rooms": rng.integers(1, 6, 1000)})
+    >>> noise = rng.normal(0, 0.3, 20)[census["town"]] + rng.normal(0, 0.5, 1000)
+    >>> survey = census.assign(income=np.exp(6 + 0.2 * census["rooms"] + noise))[::5]
+    >>> result = sae.estimate(
+    ...     survey, census, method="fay_herriot", smooth_variances=True,
+    ...     welfare="income", area="town", covariates=["rooms"], indicators=["mean"],
+    ... )
+    >>> result.estimates["level"].value_counts().to_dict()
+    {'town': 20, 'national': 1}
+    """
+    if threads is not None and not (isinstance(threads, Integral) and threads >= 1):
+        raise SettingsError("`threads` must be a whole number, at least 1.")
+    if unmatched not in get_args(Unmatched):
+        hint = suggestion(str(unmatched), get_args(Unmatched))
+        raise SettingsError(f"`unmatched` cannot be {unmatched!r}. {hint}")
+    if welfare in (listed := names((*names(covariates), *names(categorical)))):
+        raise SettingsError(f"Welfare, {welfare!r}, cannot be a covariate of itself.")
+    tables = target_tables(area, levels, report, by, indicators, lines, functions)
+    coded = (*tables["geography"]["levels"], *names(categorical), *names(by), options.get("split"))
+    numeric = [n for n in listed if n not in coded and Columns(survey, "survey").is_numeric(n)]
+    others = [name for name in listed if name not in numeric]
+    tables["covariates"] = {"numeric": numeric, "categorical": others, "context": names(context)}
+    tables |= {
+        "seed": seed,
+        "selection": selection,
+        "models": {MODEL: {**options, "method": method}},
+    }
+    spec = validated(Specification, tables)
+    needs = spec.models[MODEL].needs
+    if needs.weights and weight is None:
+        raise SettingsError("`weighted` needs the survey's `weight`.")
+    if needs.sampled_units == "required" and id is None and includes_survey:
+        raise SettingsError(
+            f"{method} keeps the sampled units' welfare, so it must find them in the census. Set "
+            "`id` for both, or `includes_survey=False` if the census omits them, or use census_eb."
+        )
+    link = None if needs.sampled_units == "unused" else id
+    sources = Sources(
+        spec, welfare, weight, size, count, strata, psu, link, includes_survey, unmatched
+    )
+    sample, table, sampled, notes = sources.read(survey, census)
+    spec, catalogue = _catalogue(spec, table)
+    data = MemoryData(spec, table, catalogue, sample, sampled, spec.seed)
+    targets = targets_of(spec, resolve_lines(spec.indicators.lines, sample), functions)
+    execution = Execution() if threads is None else Execution(threads)
+    model = Procedure(spec, data, targets, execution, spec.seed).models[MODEL]
+    result = model.estimate()
+    if model.method.benchmark is not None:
+        moved = model.benchmark(result.estimates)
+        both: Any = (moved.tables, result.tables)
+        result = Result(moved.estimates, ChainMap(*both), result.notes + moved.notes)
+    return replace(result, notes=(*notes, *result.notes)).announced()
+
+
+def _catalogue(spec: Specification, table: CensusTable) -> tuple[Specification, list[Covariate]]:
+    """Return the catalogue as the Python functions have always offered and named it.
+
+    A share is named ``town_mean_sex=f``, though `force` takes a pipeline's name for it too. Without
+    selection, the first category's share is the one that is left out. And a unit-context model
+    may take the covariates that are constant within places.
+    """
+    found = list_covariates(spec, table.places, table.categories)
+    needs = spec.models[MODEL].needs
+    takes_all = spec.selection.method == "none" and needs.data == "units"
+    left_out = base_shares(found) if takes_all else set()
+    is_same_place, catalogue = np.diff(table.place) == 0, {}
+    for c in found:
+        own = replace(c, is_offered=False) if c in left_out else c
+        if c.category is not None:
+            own = replace(own, name=f"{c.level}_mean_{c.averaged.name}")
+        elif needs.context_only and not c.is_context:
+            is_constant = not np.diff(table.columns[c.name])[is_same_place].any()
+            own = replace(own, level=spec.geography.area if is_constant else None)
+        catalogue[c.name] = own
+    force = tuple(
+        catalogue[name].name if name in catalogue else name for name in spec.selection.force
+    )
+    selection = spec.selection.model_copy(update={"force": force})
+    return spec.model_copy(update={"selection": selection}), list(catalogue.values())

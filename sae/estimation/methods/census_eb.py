@@ -1,0 +1,126 @@
+"""CensusEB: every census unit is predicted given the survey, and a bootstrap gives the MSE."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+
+from sae.estimation.data.arrays import Floats
+from sae.estimation.data.grouping import Adder
+from sae.estimation.indicators.definitions import Indicator
+from sae.estimation.indicators.measures import line_values, unit_values
+from sae.estimation.nested_error.fit.bootstrap import Resample, run_bootstrap
+from sae.estimation.nested_error.method import NestedErrorMethod
+from sae.estimation.nested_error.model.moments import Welfare
+from sae.estimation.nested_error.predict.additive import Totals
+from sae.estimation.nested_error.predict.estimates import DrawRequest, Draws
+from sae.estimation.registry import Task, register
+from sae.estimation.results import Note
+
+
+@register
+class CensusEb(NestedErrorMethod):
+    title = "CensusEB"
+    predictor = "the census empirical best predictor (Corral, Molina and Nguyen, 2021)"
+    most_levels = 2
+
+    method: str = "census_eb"
+    bootstrap: Literal["parametric", "wild"] = "parametric"
+    refit_transform: bool = False
+    sample_in_census: bool = False
+
+    def faults(self) -> Iterator[str]:
+        yield from super().faults()
+        is_chosen = self.chooses_parameter or self.transform == "ordered_quantile"
+        if self.refit_transform and not is_chosen:
+            yield "`refit_transform` needs a transform that is chosen from the data"
+
+    def cautions(self, task: Task) -> Iterator[Note]:
+        yield from super().cautions(task)
+        if self.sample_in_census and not all(i.is_additive for i in task.targets.indicators):
+            yield Note(
+                "sample_in_census",
+                "`sample_in_census` corrects the MSE of the mean, FGT and the number of poor only.",
+                "info",
+            )
+
+    def draw(self, request: DrawRequest) -> Draws:
+        additive = [indicator for indicator in request.indicators if indicator.is_additive]
+        if not (self.sample_in_census and additive and self.replicates):
+            return self._bootstrap(request, None)[0]
+        overlap = Overlap(request, additive)
+        draws, measured = self._bootstrap(request, overlap)
+        return replace(draws, overlap=overlap.totals(measured))
+
+    def _bootstrap(
+        self, request: DrawRequest, measure: Callable[[Resample], Floats] | None
+    ) -> tuple[Draws, list[Floats]]:
+        """Return the draws, and what `measure` gave for each chunk of bootstrap surveys."""
+        task, fit = request.task, request.fit
+        if not self.replicates:
+            return Draws(fit.point), []
+        found = run_bootstrap(
+            fit,
+            task.seed,
+            (task.name, request.stream),
+            task.execution,
+            measure,
+            is_wild=self.bootstrap == "wild",
+            refits_transform=self.refit_transform,
+        )
+        message = (
+            f"The fit did not converge in {found.unconverged} of {self.replicates} bootstrap "
+            "replicates. They are kept."
+        )
+        notes = [Note("replicates_not_converged", message)] if found.unconverged else []
+        return Draws(fit.point, found.truth, found.refits, notes=notes), found.measured
+
+    def describe_errors(self) -> str:
+        if not self.replicates:
+            return "No mean squared errors were estimated."
+        return (
+            f"Mean squared errors come from a {self.bootstrap} bootstrap with "
+            f"{self.replicates:,} replicates."
+        )
+
+
+class Overlap:
+    """Corrects the bootstrap for the sampled units being census units too.
+
+    The usual bootstrap gives the census errors of its own. But the sampled units' errors are part
+    of the true value, and the estimate has learnt from them. Which census rows they are does not
+    matter to a sum, so the survey's own rows stand in for them.
+    """
+
+    def __init__(self, request: DrawRequest, indicators: Sequence[Indicator]) -> None:
+        fit, survey, places = request.fit, request.task.survey, request.domains.places
+        is_outside = places.of_rows(survey.units, places.area) < 0
+        ids, rows = (
+            np.where(is_outside, -1, request.domains.of_survey(survey.units)),
+            fit.sample.rows,
+        )
+        self._transform, self._indicators = fit.transform, indicators
+        self._add, self._size = Adder(ids[:, rows]), survey.size[rows, None]
+        columns = {i.line.column for i in indicators if i.line and i.line.column}
+        self._lines = {name: survey.units[name].to_numpy(float)[rows] for name in columns}
+
+    def __call__(self, resample: Resample) -> Floats:
+        """Return the sampled units' (domains, indicators, 2, replicates) surprise and variance."""
+        point = Welfare(self._transform, resample.errors, resample.mean, resample.variance)
+        means, variances = point.moments(self._indicators, self._lines, with_variance=True)
+        welfare, found = self._transform.inverse(resample.y), []
+        for indicator, mean, variance in zip(self._indicators, means, variances, strict=True):
+            surprise = (
+                unit_values(indicator, welfare, line_values(indicator.line, self._lines)) - mean
+            )
+            found.append(
+                [self._add(surprise.T * self._size), self._add(variance.T * self._size**2)]
+            )
+        return np.array(found).transpose(2, 0, 1, 3)
+
+    def totals(self, chunks: Sequence[Floats]) -> Totals:
+        """Return what is to be taken off the bootstrap's totals."""
+        values = np.concatenate(chunks, axis=3)
+        values = values.reshape(*values.shape[:2], -1)
+        return Totals(self._add.ids, np.insert(values, 0, 0.0, axis=2))

@@ -1,0 +1,132 @@
+"""The warehouse's census as the estimators take it: in parts that stream."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import duckdb
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from sae.cluster import ClusterExecution
+from sae.estimation.data.arrays import Batch
+from sae.estimation.data.inputs import OBSERVED, PLACE, SURVEY_ROW, Census, CensusPart
+from sae.pipeline.data.catalogue import categories_of
+from sae.pipeline.job import Job
+from sae.pipeline.warehouse.templates import identifier, identifiers, literal
+
+ROWS_PER_PART = 200_000
+_VALUES_PER_BATCH = 4_000_000
+_FROM_LINKS = {
+    SURVEY_ROW: f"coalesce({SURVEY_ROW}, -1)",
+    OBSERVED: f"coalesce({OBSERVED}, 'nan')",
+}
+
+
+@dataclass(frozen=True)
+class ExportedPart:
+    """Census rows on shared storage, where a cluster's workers read them."""
+
+    path: Path
+
+    def batches(self, columns: Sequence[str]) -> Iterator[Batch]:
+        import pyarrow.parquet as pq
+
+        names = list(dict.fromkeys([PLACE, *columns]))
+        with pq.ParquetFile(self.path) as file:
+            yield from _arrays(file.iter_batches(_VALUES_PER_BATCH // len(names), columns=names))
+
+
+@dataclass(frozen=True)
+class WarehousePart:
+    """The census rows of a range of places."""
+
+    connection: duckdb.DuckDBPyConnection
+    first_place: int
+    last_place: int
+    expressions: Mapping[str, str]  # for the columns that are not read as they are stored
+
+    def batches(self, columns: Sequence[str]) -> Iterator[Batch]:
+        names = list(dict.fromkeys([PLACE, *columns]))
+        with self.connection.cursor() as cursor:
+            rows = cursor.sql(self._query(names))
+            yield from _arrays(rows.to_arrow_reader(_VALUES_PER_BATCH // len(names)))
+
+    def exported(self, columns: Sequence[str], folder: Path) -> ExportedPart:
+        path = folder / f"census-{self.first_place}.parquet"
+        self.connection.execute(f"copy ({self._query(columns)}) to {literal(str(path))}")
+        return ExportedPart(path)
+
+    def _query(self, names: Sequence[str]) -> str:
+        values = ", ".join(
+            f"{self.expressions.get(name, identifier(name))} as {identifier(name)}"
+            for name in names
+        )
+        links = "left join design.links using (_row)" if {*names} & {*_FROM_LINKS} else ""
+        return (
+            f"select {values} from design.census {links} "
+            f"where {PLACE} between {self.first_place} and {self.last_place} order by {PLACE}"
+        )
+
+
+def _arrays(batches: Iterable[pa.RecordBatch]) -> Iterator[Batch]:
+    for batch in batches:
+        yield dict(zip(batch.schema.names, map(np.asarray, batch.columns), strict=True))
+
+
+def model_census(job: Job) -> Census:
+    return job.once("census", lambda: _census(job))
+
+
+def _census(job: Job) -> Census:
+    settings, warehouse = job.settings, job.warehouse
+    levels = settings.geography.levels
+    places = warehouse.frame(
+        f"select {identifiers(levels)} from harmonised.places order by {PLACE}"
+    )
+    categories = {
+        name: categories_of(job, "design.census", name)
+        for name in dict.fromkeys((*settings.text_columns, *settings.covariates.categorical))
+    }
+    expressions = {
+        name: f"enum_code({identifier(name)}::enum({', '.join(map(literal, values))}))::bigint"
+        for name, values in categories.items()
+        if values
+    }
+    expressions[PLACE] = f"{PLACE}::bigint"
+    if settings.links_units:
+        expressions |= _FROM_LINKS
+    counted = warehouse.frame(f"select {PLACE}, count(*) as n from design.census group by all")
+    n_rows = np.bincount(counted[PLACE], counted["n"], minlength=len(places))
+    parts = [
+        WarehousePart(warehouse.connection, first, last, expressions)
+        for first, last in _ranges(places, n_rows, settings.geography.area_path)
+    ]
+    return Census(
+        places, categories, _reachable(job, parts), int(n_rows.sum()), settings.links_units
+    )
+
+
+def _reachable(job: Job, parts: list[WarehousePart]) -> Sequence[CensusPart]:
+    """Return the parts in a form that the tasks can read where they run."""
+    if not isinstance(job.execution, ClusterExecution):
+        return parts
+    unused = ("_row", *job.settings.geography.levels)
+    stored = [name for name in job.warehouse.columns("design.census") if name not in unused]
+    columns = list(dict.fromkeys([*stored, *parts[0].expressions]))
+    return [part.exported(columns, job.execution.shared) for part in parts]
+
+
+def _ranges(
+    places: pd.DataFrame, n_rows: np.ndarray, area_path: Sequence[str]
+) -> Iterator[tuple[int, int]]:
+    """Cut the places into runs of whole areas with about `ROWS_PER_PART` rows."""
+    ends_area = ~places.duplicated(list(area_path), keep="last").to_numpy()
+    rows_so_far = np.cumsum(n_rows)
+    first, n_before = 0, 0.0
+    for last in np.flatnonzero(ends_area):
+        n_new = rows_so_far[last] - n_before
+        if n_new >= ROWS_PER_PART or (n_new and rows_so_far[last] == rows_so_far[-1]):
+            yield first, int(last)
+            first, n_before = int(last) + 1, rows_so_far[last]

@@ -1,0 +1,143 @@
+"""The survey, the targets and the direct estimates, as the procedure takes them."""
+
+import importlib
+import sys
+
+import numpy as np
+import pandas as pd
+
+from sae.errors import InputError, SettingsError, listed
+from sae.estimation.data.grouping import place_names, rank_rows
+from sae.estimation.data.inputs import DirectEstimates, Survey
+from sae.estimation.direct.estimator import estimate_direct
+from sae.estimation.direct.variances import USABLE, check_direct, variance_status
+from sae.estimation.indicators.definitions import (
+    Line,
+    UserFunction,
+    is_rate,
+    modelled,
+    parse_indicator,
+)
+from sae.estimation.indicators.measures import resolve_lines
+from sae.estimation.results import Result, summarise
+from sae.estimation.targets import Targets
+from sae.pipeline.job import Job
+from sae.spec.specification import targets_of
+
+
+def model_survey(job: Job) -> Survey:
+    """Return the rows that unit-level models are fitted to."""
+    return job.once("model survey", lambda: _survey(job, "_position is not null"))
+
+
+def direct_survey(job: Job) -> Survey:
+    """Return every row with welfare, a weight and a place, whatever its covariates."""
+    return job.once("direct survey", lambda: _survey(job, "true"))
+
+
+def _survey(job: Job, condition: str) -> Survey:
+    design = job.settings.survey
+    assert design is not None
+    units = job.warehouse.frame(f"from design.survey where {condition} order by _row")
+
+    strata = [*_path_of(job, design.strata), "_strata"]
+    psu = [*strata, *_path_of(job, design.psu), "_psu"]
+    return Survey(
+        units,
+        welfare=units["_welfare"].to_numpy(),
+        size=units["_size"].to_numpy(),
+        weight=units["_weight"].to_numpy() if design.weight else None,
+        strata=rank_rows(units, strata) if design.strata else None,
+        psu=rank_rows(units, psu) if design.psu else None,
+    )
+
+
+def _path_of(job: Job, column: str | None) -> tuple[str, ...]:
+    """A stratum or PSU that is a geography level has a code unique only within its parent."""
+    geography = job.settings.geography
+    for level in geography.levels:
+        given = job.settings.columns.get(level, level)
+        spelling = given if isinstance(given, str) else given.survey or level
+        if column in (level, spelling):
+            return geography.hierarchy.path(level)
+    return ()
+
+
+def poverty_lines(job: Job) -> list[Line]:
+    specs = job.settings.indicators.lines
+    if job.settings.survey is None:
+        return [Line(name, spec.value) for name, spec in specs.items()]
+    return job.once("lines", lambda: resolve_lines(specs, direct_survey(job)))
+
+
+def targets(job: Job) -> Targets:
+    asked, geography = job.settings.indicators, job.settings.geography
+    if job.settings.survey is None and not asked.lines:  # published estimates need no line
+        indicators = tuple(map(parse_indicator, dict.fromkeys(asked.names)))
+        return Targets(geography.hierarchy, geography.reported, indicators, asked.by)
+    functions = {name: _imported(job, name, path) for name, path in asked.functions.items()}
+    return targets_of(job.settings, poverty_lines(job), functions)
+
+
+def _imported(job: Job, name: str, path: str) -> UserFunction:
+    module, _, attribute = path.rpartition(":" if ":" in path else ".")
+    folder = str(job.pipeline_file.parent)
+    sys.path.insert(0, folder)
+    try:
+        function: UserFunction = getattr(importlib.import_module(module), attribute)
+    except Exception as error:  # the user's module may raise anything
+        raise SettingsError(
+            f"indicators.functions.{name}: cannot import {path!r} ({error}). Write it as "
+            '"module:function", with the module installed or beside the pipeline file.'
+        ) from None
+    finally:
+        sys.path.remove(folder)
+    return function
+
+
+def direct_estimates(job: Job, asked: Targets) -> Result:
+    """Return the direct estimates: computed from the survey, or taken as published."""
+    compute = _published if job.settings.survey is None else _direct
+    return job.once(("direct", asked), lambda: compute(job, asked))
+
+
+def _direct(job: Job, targets: Targets) -> Result:
+    settings = job.settings
+    survey = direct_survey(job)
+    result = estimate_direct(survey, targets, settings.variances, seed=settings.seed)
+    single = result.tables["single_psu_strata"]
+    examples = np.unique(0 if survey.strata is None else survey.strata, return_index=True)[1]
+    codes = survey.units["_strata"].iloc[examples].astype("str")
+    single.insert(0, "stratum", codes.array.take(single.pop("stratum_number") - 1))
+    return result
+
+
+def _published(job: Job, targets: Targets) -> Result:
+    geography = targets.geography
+    keys = [*geography.path(geography.area), *targets.by]
+    rows = job.warehouse.frame("from design.direct order by _row")
+    labels = rows[keys].astype("str")
+    if (repeats := labels.duplicated().to_numpy()).any():
+        raise InputError(
+            f"[direct] has several rows for {listed(dict.fromkeys(place_names(labels, repeats)))}. "
+            "Keep one for each area, or list the column that tells them apart in `indicators.by`."
+        )
+    estimate, variance, n_sample = (
+        rows[column].to_numpy(np.float64, na_value=np.nan)
+        for column in ("_estimate", "_variance", "_n_sample")
+    )
+    source = modelled(targets.indicators[0])
+    check_direct(DirectEstimates.of(estimate, variance=variance, n_sample=n_sample), source, labels)
+    status = variance_status(estimate, variance, rate=estimate if is_rate(source) else None)
+    table = labels.assign(
+        level=geography.area,
+        indicator=source.name,
+        line=source.line_name,
+        estimate=estimate,
+        mse=np.where(status == USABLE, variance, np.nan),
+        n_sample=pd.array(n_sample.round(), dtype="Int64"),
+    )
+    is_signed = bool((estimate < 0).any())
+    estimates = summarise(table, targets, has_negative_welfare=is_signed)
+    effects = estimates[["level", *targets.keys, "indicator", "line", "n_sample"]]
+    return Result(estimates, {"design_effects": effects.assign(status=pd.array(status, "str"))})

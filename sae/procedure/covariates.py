@@ -1,0 +1,175 @@
+"""The catalogue of covariates, and which of them each model may choose from."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import pandas as pd
+
+from sae.errors import SettingsError, suggestion
+from sae.estimation.data.terms import Category, Number, Term
+from sae.estimation.registry import Method
+from sae.spec.specification import Specification, selection_of
+
+Kind = Literal["numeric", "categorical", "census_mean", "auxiliary"]
+
+
+@dataclass(frozen=True)
+class Covariate:
+    """A row of the catalogue, which a pipeline keeps as `design.covariates`."""
+
+    name: str
+    kind: Kind
+    source: str  # the name that the specification knows it by
+    description: str
+    level: str | None = None
+    category: str | None = None
+    is_offered: bool = True  # to a unit-level model with no `covariates` or `context` of its own
+
+    @property
+    def is_context(self) -> bool:
+        return self.level is not None
+
+    @property
+    def averaged(self) -> Term:
+        """The units' term of which a census mean is the mean."""
+        return (
+            Number(self.source) if self.category is None else Category(self.source, self.category)
+        )
+
+
+def list_covariates(
+    spec: Specification,
+    places: pd.DataFrame,
+    categories: Mapping[str, Sequence[str]],
+    auxiliaries: Iterable[tuple[str, str]] = (),
+) -> list[Covariate]:
+    """Return the catalogue, given the census's places and categories and any (level, column)."""
+    listed = spec.covariates
+    for level in (name for name in listed.categorical if name in spec.geography.levels):
+        _require_own_codes(places, spec.geography.hierarchy.path(level))
+    about = "A covariate named in the pipeline file."
+    covariates = [Covariate(name, "numeric", name, about) for name in listed.numeric]
+    covariates += [Covariate(name, "categorical", name, about) for name in listed.categorical]
+    for level, name in auxiliaries:
+        about = f"A figure for the {level}, from an auxiliary file."
+        covariates.append(Covariate(name, "auxiliary", name, about, level))
+    taken = [*spec.geography.levels, *spec.text_columns, *spec.numeric_columns]
+    return [*covariates, *_census_means(spec, categories, [*taken, *(c.name for c in covariates)])]
+
+
+def _require_own_codes(places: pd.DataFrame, path: Sequence[str]) -> None:
+    """Refuse a level as a covariate if that would pool places which only share a code."""
+    codes = places[list(path)].drop_duplicates()[path[-1]].dropna()
+    if len(shared := codes[codes.duplicated()]):
+        raise SettingsError(
+            f"The level {path[-1]!r} is a categorical covariate, but its code {shared.min()!r} "
+            f"stands for different places under different values of {path[-2]!r}. Define a column "
+            "that joins the codes (in a file, under [columns]), and list that instead."
+        )
+
+
+def _census_means(
+    spec: Specification, categories: Mapping[str, Sequence[str]], taken: Sequence[str]
+) -> Iterator[Covariate]:
+    listed = spec.covariates
+    measures: list[tuple[str, str | None]] = [(name, None) for name in listed.numeric]
+    measures += [(name, value) for name in listed.categorical for value in categories[name]]
+    used = {name.lower() for name in taken}
+    for level in spec.geography.levels:
+        for source, category in measures:
+            if category is None:
+                name, about = f"{level}_mean_{source}", f"Census mean of {source}"
+            else:
+                name = f"{level}_share_{source}_{category}"
+                about = f"Census share of units whose {source} is {category}"
+            while name.lower() in used:  # SQL ignores letter case
+                name += "_"
+            used.add(name.lower())
+            about = f"{about}, in the {level}."
+            is_offered = level in listed.context
+            yield Covariate(name, "census_mean", source, about, level, category, is_offered)
+
+
+def check_names(spec: Specification, catalogue: Sequence[Covariate]) -> None:
+    """Refuse a name in `force`, or in a model's `covariates`, that means nothing."""
+    terms = [*(c.name for c in catalogue), *(c.averaged.name for c in catalogue)]
+    _require_known(spec.selection.force, terms, "selection.force")
+    for name, model in spec.models.items():
+        _require_known(selection_of(spec, model).force, terms, f"models.{name}.selection.force")
+        is_unit = model.needs.data == "units"
+        levels = (None, *(spec.linked_levels if is_unit else spec.geography.area_path))
+        known = [covariate.name for covariate in catalogue if covariate.level in levels]
+        _require_known(model.covariates or (), known, f"models.{name}.covariates")
+
+
+def _require_known(names: Sequence[str], known: Sequence[str], key: str) -> None:
+    for name in names:
+        if name not in known:
+            raise SettingsError(
+                f"`{key}` names {name!r}, which is neither a covariate nor a context covariate "
+                f"of a level that the model can use. {suggestion(name, known)}"
+            )
+
+
+def candidates_of(
+    spec: Specification, model: Method, catalogue: Sequence[Covariate]
+) -> dict[str, Covariate]:
+    """Return the covariates that a model chooses from, by their names in that model."""
+    choose = _of_units if model.needs.data == "units" else _of_areas
+    return choose(spec, model, catalogue)
+
+
+def _is_offered(covariate: Covariate, model: Method) -> bool:
+    if covariate.kind == "census_mean" and model.context is not None:
+        return covariate.level in model.context
+    return covariate.is_offered
+
+
+def _of_units(
+    spec: Specification, model: Method, catalogue: Sequence[Covariate]
+) -> dict[str, Covariate]:
+    """In the list of a model that takes context alone, a covariate stands for its census means."""
+    own, forced = model.covariates, selection_of(spec, model).force
+    context_only, levels = model.needs.context_only, spec.linked_levels
+    chosen = {}
+    for c in catalogue:
+        if c.level in levels if c.is_context else not context_only:
+            is_default = _is_offered(c, model) or c.name in forced
+            is_meant = is_default and (own is None or (context_only and c.source in own))
+            if is_meant or c.name in (own or ()):
+                chosen[c.name] = c
+    return chosen
+
+
+def _of_areas(
+    spec: Specification, model: Method, catalogue: Sequence[Covariate]
+) -> dict[str, Covariate]:
+    """A covariate of the units stands for its mean in the area, and keeps its name."""
+    own, forced = model.covariates, selection_of(spec, model).force
+    usable = [c for c in catalogue if c.level in spec.geography.area_path]
+    means = {c for c in usable if c.kind == "census_mean" and c.level == spec.geography.area}
+    if own is None:
+        offered = [c for c in usable if c in means or _is_offered(c, model)]
+    else:
+        offered = [c for c in usable if c in means and c.source in own]
+    bases = base_shares(offered)
+    chosen = {c.averaged.name if c in means else c.name: c for c in offered if c not in bases}
+    return chosen | {c.name: c for c in usable if c.name in (own or forced)}
+
+
+def base_shares(covariates: Sequence[Covariate]) -> set[Covariate]:
+    """Return the share of each column's first category, which the other shares determine."""
+    firsts = {(c.level, c.source): c for c in reversed(covariates) if c.category is not None}
+    return set(firsts.values())
+
+
+def context_of_units(spec: Specification, catalogue: Sequence[Covariate]) -> list[Covariate]:
+    """Return the context covariates that are on offer, or that some unit-level model takes."""
+    taken = {c for m in spec.unit_models.values() for c in _of_units(spec, m, catalogue).values()}
+    levels, forced = spec.linked_levels, spec.selection.force
+    return [
+        c
+        for c in catalogue
+        if c.level in levels and (c.is_offered or c in taken or c.name in forced)
+    ]

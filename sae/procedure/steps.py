@@ -1,0 +1,239 @@
+"""Candidates, select, fit, predict, benchmark: the steps from data to a model's estimates."""
+
+from abc import ABC, abstractmethod
+from collections import ChainMap
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from sae.errors import InputError, SettingsError, listed
+from sae.estimation.benchmarking.estimator import benchmark_estimates, figure_keys, usable_figures
+from sae.estimation.data.arrays import Floats
+from sae.estimation.data.grouping import place_names, rank_rows
+from sae.estimation.data.inputs import Areas, Census, DirectEstimates, Survey
+from sae.estimation.data.terms import Number, Term, expand
+from sae.estimation.direct.estimator import sampling_correlation
+from sae.estimation.execution import Execution
+from sae.estimation.indicators.definitions import Indicator, modelled
+from sae.estimation.registry import Method, Step
+from sae.estimation.results import Result
+from sae.estimation.targets import Geography, Targets
+from sae.procedure.covariates import Covariate, candidates_of, check_names
+from sae.spec.specification import Specification, selection_of
+
+
+class Data(ABC):
+    """What the procedure asks of a front end, whose data may be in a warehouse or in memory."""
+
+    catalogue: Sequence[Covariate]
+    withheld: Mapping[str, str]  # why no model may choose some covariates
+
+    @abstractmethod
+    def direct_survey(self) -> Survey:
+        """Return every row that enters the direct estimates."""
+
+    @abstractmethod
+    def direct(self, targets: Targets) -> Result:
+        """Return the direct estimates, with the table `design_effects` in the same order."""
+
+    @abstractmethod
+    def survey(self, model: Method, covariates: Sequence[Covariate]) -> Survey:
+        """Return the rows that a model is fitted to. They hold all of the census's categories."""
+
+    @abstractmethod
+    def census(self) -> Census: ...
+
+    @abstractmethod
+    def area_populations(self) -> pd.DataFrame:
+        """Return each area's `population`, whole and by every combination of the `by` columns."""
+
+    @abstractmethod
+    def area_covariates(self, covariates: Sequence[Covariate], time: str | None) -> pd.DataFrame:
+        """Return a row for each area, or each area and period."""
+
+    @abstractmethod
+    def area_values(self, column: str) -> pd.DataFrame:
+        """Return a row for each area and each value that a categorical column takes in it."""
+
+    def neighbours(self, name: str, areas: pd.DataFrame) -> sparse.csr_array:
+        raise SettingsError("`neighbours` needs a pipeline file, or the function sae.fay_herriot.")
+
+    def benchmark_figures(self, name: str, targets: Targets) -> pd.DataFrame:
+        raise SettingsError("A benchmark's `path` needs a pipeline file, or use sae.benchmark.")
+
+
+class Procedure:
+    """One specification on one set of data. Each step of each model is taken once."""
+
+    def __init__(
+        self, spec: Specification, data: Data, targets: Targets, execution: Execution, seed: int
+    ) -> None:
+        check_names(spec, data.catalogue)
+        self.spec, self.data, self.targets = spec, data, targets
+        self.execution, self.seed = execution, seed
+        self.models = {name: ModelRun(self, name) for name in spec.models}
+
+    @cached_property
+    def direct(self) -> Result:
+        return self.data.direct(self.targets)
+
+    @cached_property
+    def direct_table(self) -> pd.DataFrame:
+        """The direct estimates with their design effects, and the rate behind any n_poor."""
+        results, indicators = [self.direct], self.targets.indicators
+        if lacking := tuple(i for i in map(modelled, indicators) if i not in indicators):
+            results.append(self.data.direct(replace(self.targets, indicators=lacking)))
+        design = ["n_psu", "bias_factor"]
+        tables = (
+            r.estimates.join(r.tables["design_effects"].reindex(columns=design)) for r in results
+        )
+        return pd.concat(tables, ignore_index=True)
+
+
+class ModelRun:
+    """One model on its way through the steps. It is the `Task` that its method is given."""
+
+    def __init__(self, procedure: Procedure, name: str) -> None:
+        self._procedure, self._spec, self._data = procedure, procedure.spec, procedure.data
+        self.name, self.seed, self.method = name, procedure.seed, procedure.spec.models[name]
+        self.targets, self.execution = procedure.targets, procedure.execution
+        self.selection = selection_of(self._spec, self.method)
+        offered = candidates_of(self._spec, self.method, self._data.catalogue)
+        withheld = self._data.withheld
+        self.withheld = {
+            term: withheld[c.name] for term, c in offered.items() if c.name in withheld
+        }
+        self._covariates = {term: c for term, c in offered.items() if term not in self.withheld}
+
+    @cached_property
+    def selected(self) -> Step[Any]:
+        return self.method.select(self)
+
+    @cached_property
+    def fitted(self) -> Step[Any]:
+        return self.method.fit_model(self, self.selected.value)
+
+    def predict(self) -> Result:
+        return self.method.predict(self, self.fitted.value)
+
+    def estimate(self) -> Result:
+        """Return the estimates, with the tables and notes of all three steps."""
+        predicted = self.predict()
+        tables: Any = (predicted.tables, self.fitted.tables, self.selected.tables)
+        notes = (*self.selected.notes, *self.fitted.notes, *predicted.notes)
+        return Result(predicted.estimates, ChainMap(*tables), notes)
+
+    def benchmark(self, estimates: pd.DataFrame) -> Result:
+        """Make the estimates add up to the figures that the model's `benchmark` names."""
+        settings, targets = self.method.benchmark, self.targets
+        assert settings is not None
+        if targets.geography.area not in targets.report:
+            finest = Geography(targets.geography.levels, targets.report[-1])
+            targets = replace(targets, geography=finest)
+        keys = figure_keys(estimates, targets.keys, settings.level)
+        if settings.path is None:
+            others = tuple(column for column in targets.by if column not in keys)
+            figures = usable_figures(self._procedure.direct_table, settings.level, others)
+            # The survey may have places that the census lacks.
+            places = estimates.loc[estimates["level"] == settings.level, keys].drop_duplicates()
+            figures = figures.merge(places) if keys else figures
+        else:
+            figures = self._data.benchmark_figures(self.name, targets)
+            if lacking := [key for key in keys if figures[key].isna().any()]:
+                raise InputError(f"{settings.path}: every figure needs its {listed(lacking)}.")
+        return benchmark_estimates(estimates, figures, targets, settings)
+
+    @cached_property
+    def survey(self) -> Survey:
+        return self._data.survey(self.method, list(self._covariates.values()))
+
+    @cached_property
+    def census(self) -> Census:
+        return self._data.census()
+
+    @cached_property
+    def candidates(self) -> list[Term]:
+        terms: list[Term] = []
+        for covariate in self._covariates.values():
+            if covariate.kind == "categorical":
+                terms += expand(self.survey.units, [], [covariate.name])
+            else:
+                terms.append(Number(covariate.name, is_context=covariate.is_context))
+        return terms
+
+    @cached_property
+    def areas(self) -> Areas:
+        data, needs, split = self._data, self.method.needs, self.method.split
+        path, by = list(self._spec.geography.area_path), list(self.targets.by)
+        direct = self._procedure.direct_table
+        direct = direct[direct["level"] == self.targets.geography.area]
+        rows = data.area_populations().astype(dict.fromkeys([*path, *by], "str"))
+        # Published estimates need not cover every cut, such as all periods together.
+        rows = rows[_cuts(rows, by).isin(_cuts(direct, by))]
+        if needs.time is not None:
+            rows = rows[rows[needs.time].notna()]
+        if rows.empty:
+            raise InputError("No area has a direct estimate. Check the codes and `indicators.by`.")
+        rows = rows.iloc[np.argsort(rank_rows(rows, [*path, *by]))].reset_index(drop=True)
+        labels = rows[[*path, *by]]
+        values = data.area_covariates(list(self._covariates.values()), needs.time)
+        values = _joined(labels, values, path if needs.time is None else [*path, needs.time])
+        columns = {term: values[c.name].astype(np.float64) for term, c in self._covariates.items()}
+        if split is not None and split not in labels:
+            columns[split] = _joined(labels, self._split_values(split, path), path)[split]
+        indicators = list(dict.fromkeys(map(modelled, self.targets.indicators)))
+        places = labels[path].drop_duplicates()
+        return Areas(
+            labels,
+            pd.DataFrame(columns, index=labels.index),
+            [Number(term, is_context=True) for term in self._covariates],
+            rows["population"].to_numpy(),
+            {indicator: _aligned(labels, direct, indicator) for indicator in indicators},
+            None if needs.neighbours is None else data.neighbours(self.name, places),
+            self._correlations(indicators, len(labels)) if needs.correlations else {},
+        )
+
+    def _split_values(self, split: str, path: list[str]) -> pd.DataFrame:
+        found = self._data.area_values(split)
+        if (faulty := (found.duplicated(path) | found[split].isna()).to_numpy()).any():
+            places = dict.fromkeys(place_names(found[path], faulty))
+            raise InputError(
+                f"`split` needs one value of {split!r} in each area, unlike in {listed(places)}. "
+                "To model the categories within areas, list the column in `indicators.by`."
+            )
+        return found
+
+    def _correlations(
+        self, indicators: Sequence[Indicator], n_rows: int
+    ) -> dict[tuple[Indicator, Indicator], Floats]:
+        survey, path = self._data.direct_survey(), self._spec.geography.area_path
+        pooled = sampling_correlation(survey, path, indicators, self._spec.variances)
+        pairs = combinations(enumerate(indicators), 2)
+        return {(first, second): np.full(n_rows, pooled[i, j]) for (i, first), (j, second) in pairs}
+
+
+def _cuts(table: pd.DataFrame, by: list[str]) -> pd.Series:
+    """Number the ways in which rows fill the `by` columns."""
+    return pd.Series(table[by].notna().to_numpy() @ (1 << np.arange(len(by))), table.index)
+
+
+def _joined(labels: pd.DataFrame, table: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
+    return labels[keys].merge(table.astype(dict.fromkeys(keys, "str")), how="left", on=keys)
+
+
+def _aligned(labels: pd.DataFrame, direct: pd.DataFrame, indicator: Indicator) -> DirectEstimates:
+    is_line = direct["line"].fillna("") == (indicator.line_name or "")
+    found = _joined(labels, direct[(direct["indicator"] == indicator.name) & is_line], list(labels))
+    estimate, variance, n_sample, n_psu, bias_factor = (
+        found[column].to_numpy(np.float64, na_value=np.nan)
+        for column in ("estimate", "mse", "n_sample", "n_psu", "bias_factor")
+    )
+    return DirectEstimates.of(
+        estimate, variance=variance, n_sample=n_sample, n_psu=n_psu, bias_factor=bias_factor
+    )

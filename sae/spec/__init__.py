@@ -1,0 +1,1 @@
+"""What is to be estimated and how: stated once, for pipeline files, Python and studies."""

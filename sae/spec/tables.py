@@ -1,0 +1,93 @@
+"""The tables `[geography]`, `[covariates]` and `[indicators]`."""
+
+from typing import Self
+
+from pydantic import Field, model_validator
+
+from sae.errors import suggestion
+from sae.estimation.indicators.definitions import DEFAULT_INDICATORS, LineSpec, parse_indicator
+from sae.estimation.targets import NATIONAL, Geography
+from sae.toml_files import Name, Section
+
+
+class GeographySettings(Section):
+    levels: tuple[Name, ...] = Field(min_length=1)
+    area: Name
+    report: tuple[Name, ...] | None = None
+
+    @model_validator(mode="after")
+    def _levels_are_known(self) -> Self:
+        if NATIONAL in self.levels:
+            raise ValueError(f"{NATIONAL!r} is always reported. Take it out of `levels`.")
+        if len(set(self.levels)) < len(self.levels):
+            raise ValueError("`levels` names a level twice.")
+        self.require_level(self.area, "area")
+        for level in self.report or ():
+            if level != NATIONAL:
+                self.require_level(level, "report")
+        return self
+
+    def require_level(self, level: str, key: str) -> None:
+        if level not in self.levels:
+            raise ValueError(
+                f"`{key}` names {level!r}, which is not in `geography.levels`. "
+                f"{suggestion(level, self.levels)}"
+            )
+
+    @property
+    def hierarchy(self) -> Geography:
+        return Geography(self.levels, self.area)
+
+    @property
+    def area_path(self) -> tuple[str, ...]:
+        """The levels from the top down to the area."""
+        return self.hierarchy.path(self.area)
+
+    @property
+    def reported(self) -> tuple[str, ...]:
+        """The levels that get estimates, coarse to fine, without the nation."""
+        asked = self.area_path if self.report is None else self.report
+        return tuple(level for level in self.levels if level in asked)
+
+    def down_to(self, *levels: str) -> tuple[str, ...]:
+        """Return the levels from the top down to the finest of the area and those given."""
+        return max(map(self.hierarchy.path, (self.area, *levels)), key=len)
+
+
+class CovariateSettings(Section):
+    numeric: tuple[Name, ...] = ()
+    categorical: tuple[Name, ...] = ()
+    context: tuple[Name, ...] = ()
+
+    @model_validator(mode="after")
+    def _each_is_listed_once(self) -> Self:
+        for name in self.names:
+            if self.names.count(name) > 1:
+                raise ValueError(f"{name!r} is listed twice. Keep it as numeric or categorical.")
+        return self
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (*self.numeric, *self.categorical)
+
+
+class IndicatorSettings(Section):
+    names: tuple[Name, ...] = DEFAULT_INDICATORS
+    lines: dict[Name, LineSpec] = Field(default_factory=dict)
+    by: tuple[Name, ...] = ()
+    functions: dict[Name, str] = Field(default_factory=dict)  # name -> "module:function"
+
+    @model_validator(mode="after")
+    def _indicators_exist(self) -> Self:
+        if not self.names and not self.functions:
+            raise ValueError("`names` is empty. List at least one indicator.")
+        for name in self.names:
+            parse_indicator(name)
+        for name in self.functions:
+            if name in self.names:
+                raise ValueError(f"{name!r} is in both `names` and `functions`. Keep one.")
+        return self
+
+    @property
+    def line_columns(self) -> tuple[str, ...]:
+        return tuple(line.column for line in self.lines.values() if line.column)
