@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Literal
 
 import pandas as pd
+from scipy.special import stdtrit
 
 from sae.errors import SaeWarning, listed
 
@@ -116,7 +117,8 @@ def summarise(
     estimates
         Has ``level``, ``indicator``, ``line``, ``estimate``, ``mse``, ``n_sample``,
         ``population`` and any of the targets' keys. Where ``lower`` and ``upper`` are absent
-        or null, the 95% interval is normal. Either way it is cut to the indicator's range.
+        or null, the 95% interval is Student's with any ``degrees_of_freedom``, and otherwise
+        normal. Either way it is cut to the indicator's range.
     has_negative_welfare
         Whether welfare can be negative, so that means and quantiles can.
     """
@@ -129,8 +131,10 @@ def summarise(
     estimate, mse, population = numbers("estimate"), numbers("mse"), numbers("population")
     error = np.sqrt(mse)
     lower, upper = numbers("lower"), numbers("upper")
-    lower = np.where(np.isnan(lower), estimate - Z_95 * error, lower)
-    upper = np.where(np.isnan(upper), estimate + Z_95 * error, upper)
+    freedom = numbers("degrees_of_freedom")
+    reach = np.where(np.isfinite(freedom), stdtrit(freedom, 0.975), Z_95) * error
+    lower = np.where(np.isnan(lower), estimate - reach, lower)
+    upper = np.where(np.isnan(upper), estimate + reach, upper)
     least, most = _ranges(estimates, population, targets.indicators, has_negative_welfare)
     # Negative welfare can carry a Gini or a poverty gap beyond its usual range.
     slack = 1e-9 * np.maximum(np.abs(estimate), 1)

@@ -18,6 +18,21 @@ RECONCILED = {
     for method in ("census_eb", "eb", "ell", "hb")
 }
 
+# Direct intervals took 1.96 standard errors whatever the degrees of freedom, and covered under 70%
+# with two PSUs. Their ends moved, and so did their coverage in studies: see tests/unit/test_direct.
+_DIRECT_INTERVALS = {
+    "estimates": ("lower", "upper"),
+    "areas": ("coverage",),
+    "summary": ("coverage", "coverage_se"),
+}
+
+
+def without_corrected(case, name, pinned):
+    is_direct = "direct" in case.split("/") and case != "frames/direct/synthetic"
+    corrected = _DIRECT_INTERVALS.get(name, ()) if is_direct else ()
+    numbers = {key: values for key, values in pinned["numbers"].items() if key not in corrected}
+    return {**pinned, "numbers": numbers}
+
 
 @pytest.mark.parametrize("case", NUMBERS)
 def test_numbers_are_as_released(case, office):
@@ -25,7 +40,7 @@ def test_numbers_are_as_released(case, office):
     assert not NUMBERS[case].keys() - found.keys(), "tables are gone"
     for name, pinned in NUMBERS[case].items():
         if name not in RECONCILED.get(case, ()):
-            assert_same(name, found[name], pinned)
+            assert_same(name, found[name], without_corrected(case, name, pinned))
 
 
 def test_every_call_of_the_program_is_pinned():

@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import stats
 
 import sae
 from sae.errors import InputError, SaeWarning, SettingsError
@@ -176,3 +177,55 @@ def test_faults_in_the_population_are_named(known):
         sae.direct(survey, **asked)
     with pytest.raises(SettingsError, match="gini is neither"):
         sae.direct(survey, **{**asked, "indicators": ["gini"]}, population=cells)
+
+
+def test_intervals_equal_the_one_sample_t_interval():
+    survey = draw(np.random.default_rng(3), psus=4).assign(y=lambda t: t.y + 5)
+    asked = {"welfare": "y", "area": "area", "strata": "area", "indicators": ["mean"]}
+    psu_means = survey.groupby(["area", "psu"]).y.mean().groupby("area")
+    for psu, samples in (("psu", psu_means), (None, survey.groupby("area").y)):
+        found = at(sae.direct(survey, **asked, psu=psu).estimates).set_index("area")
+        for area, values in samples:
+            expected = stats.ttest_1samp(values, 0).confidence_interval()
+            assert found.loc[str(area), ["lower", "upper"]].tolist() == pytest.approx(expected)
+
+
+@pytest.mark.filterwarnings("ignore::sae.errors.SaeWarning")
+@pytest.mark.parametrize(
+    ("strata", "rule", "expected"),
+    [
+        ("aabb cccc", "adjust", [2, 3, 5]),  # within the areas
+        ("aaaa aaaa", "adjust", [3, 3, 7]),  # around them
+        ("abcd abcd", "adjust", [3, 3, 4]),  # across them, where PSUs less strata would be 0
+        ("aabc bcdd", "adjust", [2, 2, 4]),
+        ("abcd eeee", "adjust", [3, 3, 6]),  # single PSUs, which deviate from a common mean
+        ("abcd eeee", "certainty", [1, 3, 3]),
+    ],
+)
+def test_degrees_of_freedom_follow_the_strata(strata, rule, expected):
+    survey = draw(np.random.default_rng(4), n_areas=2, psus=4)
+    survey["stratum"] = np.array(list(strata.replace(" ", "")))[survey.psu]
+    result = sae.direct(survey, **DESIGN, indicators=["mean", "gini"], single_psu=rule)
+    table = result.estimates.join(result.tables["design_effects"].degrees_of_freedom)
+    for _, rows in table.sort_values("area").groupby("indicator"):
+        assert rows.degrees_of_freedom.tolist() == expected
+        reach = stats.t.ppf(0.975, expected) * np.sqrt(rows.mse)
+        np.testing.assert_allclose(rows.upper, rows.estimate + reach)
+
+
+@pytest.mark.parametrize("method", ["horvitz_thompson", "composite"])
+def test_estimators_with_known_populations_use_the_degrees_of_freedom(method):
+    survey = draw(np.random.default_rng(5), psus=3).assign(stratum=0)
+    people = survey.groupby("area").w.sum().reset_index(name="population")
+    result = sae.direct(survey, **DESIGN, indicators=["mean"], method=method, population=people)
+    found = at(result.estimates)
+    np.testing.assert_allclose(found.upper - found.estimate, 4.302653 * np.sqrt(found.mse), 1e-6)
+
+
+@pytest.mark.parametrize("psus", [2, 4, 8])
+def test_intervals_cover_with_few_psus(psus):
+    survey = draw(np.random.default_rng(6), n_areas=3000, psus=psus)
+    survey = survey.assign(y=np.log(survey.y) + 20, stratum=survey.area, w=1.0)
+    found = at(sae.direct(survey, **DESIGN, indicators=["mean"]).estimates)
+    covered = (found.lower <= 20) & (found.upper >= 20)
+    assert covered.mean() == pytest.approx(0.95, abs=0.012)  # three binomial standard errors

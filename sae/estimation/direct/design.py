@@ -127,6 +127,23 @@ class Design:
         expected -= truth * (self._centring @ (share * share))
         return np.maximum(expected / truth, 0.0) * self.inflation(shares)
 
+    def degrees_of_freedom(self, shares: sparse.csr_array) -> Floats:
+        """Return each domain's PSUs less its strata, and at least 1; NaN under two PSUs.
+
+        A stratum costs a degree because its PSUs are centred on their own mean. That holds only
+        if the domain has all of them. The other strata together cost one, for the domain's mean.
+        """
+        found = sparse.coo_array(self._sum_strata @ (shares > 0).astype(np.float64))
+        (stratum, domain), n_domains = found.coords, shares.shape[1]
+        is_centred = found.data == self.n_psus[stratum]
+        if self.rule == "adjust":
+            is_centred &= ~self.is_single[stratum]
+        n_psu, centred, others = (
+            np.bincount(domain, counts, n_domains)
+            for counts in (found.data, is_centred, ~is_centred)
+        )
+        return np.where(n_psu > 1, np.maximum(n_psu - centred - (others > 0), 1.0), np.nan)
+
     def resample(self, rng: np.random.Generator, replicates: int) -> np.ndarray:
         """Return (replicates, PSUs) multipliers of the weights (Rao and Wu's n - 1 bootstrap)."""
         multipliers = np.ones((replicates, len(self.stratum)), dtype=np.float32)

@@ -46,7 +46,8 @@ def estimate_direct(
     )
     estimates = summarise(table, targets, has_negative_welfare=bool((survey.welfare < 0).any()))
     labels = estimates[["level", *targets.keys, "indicator", "line", "n_sample"]]
-    effects = labels.join(table[["n_psu", "design_effect", "effective_n", "bias_factor", "status"]])
+    figures = ["n_psu", "design_effect", "effective_n", "bias_factor", "status"]
+    effects = labels.join(table[[*figures, "degrees_of_freedom"]])
     tables = {"design_effects": effects, "single_psu_strata": single}
     return Result(
         estimates, tables, (*_design_notes(survey, targets), *_notes(effects, single, targets))
@@ -66,6 +67,7 @@ def _estimate(
     shares = design.totals(domains, survey.person_weight / persons[domains.codes])
     n_sample, n_psu = np.bincount(domains.codes), (shares > 0).sum(axis=0)
     inflation, bias_factor = design.inflation(shares), design.bias_factor(shares)
+    freedom = design.degrees_of_freedom(shares)
     found = {i: linearised(survey, design, domains, i) for i in indicators if i.is_additive}
     ranked = [indicator for indicator in indicators if not indicator.is_additive]
     for line in dict.fromkeys(indicator.line for indicator in ranked):
@@ -97,6 +99,7 @@ def _estimate(
             effective_n=n_sample / effect,
             bias_factor=np.where((n_psu > 1) & is_mean, bias_factor, np.nan),
             status=status,
+            degrees_of_freedom=freedom,
         )
 
 

@@ -51,12 +51,14 @@ def estimate_with_population(
             values, is_rate = outcomes(survey, indicator), indicator.kind != "mean"
             if method == "horvitz_thompson":
                 estimate, mse = sample.horvitz_thompson(values, is_rate)
+                freedom = sample.freedom
             else:
                 shares = persons / sample.population[cell_domains]
                 mix = sparse.csr_array((shares, (cell_domains, cell_strata)))
                 estimate, mse = sample.synthetic(values, strata, mix)
+                freedom = np.full(len(domains), np.inf)  # its MSE rests on the whole sample
                 if method == "composite":
-                    estimate, mse = sample.composite(values, is_rate, estimate, mse)
+                    estimate, mse, freedom = sample.composite(values, is_rate, estimate, mse)
             scale = sample.population if indicator.kind == "n_poor" else 1.0
             table = domains.labels.assign(
                 level=grouping.level,
@@ -66,6 +68,7 @@ def estimate_with_population(
                 mse=mse * scale**2,
                 n_sample=sample.n,
                 population=sample.population,
+                degrees_of_freedom=freedom,
             )
             tables.append(table[sample.n > 0] if method == "horvitz_thompson" else table)
     is_signed = bool((survey.welfare < 0).any())
@@ -101,6 +104,7 @@ class _Sample:
         self.persons = domains.total(survey.person_weight)
         shares = design.totals(domains, survey.person_weight / self.persons[domains.codes])
         self.n_psu, self.inflation = (shares > 0).sum(axis=0), design.inflation(shares)
+        self.freedom = design.degrees_of_freedom(shares)
         with np.errstate(invalid="ignore"):
             self.bias_factor = design.bias_factor(shares)
 
@@ -133,15 +137,19 @@ class _Sample:
 
     def composite(
         self, values: Floats, is_rate: bool, synthetic: Floats, synthetic_mse: Floats
-    ) -> tuple[Floats, Floats]:
-        """Trust the direct estimate as far as the weights reach the domain's population."""
+    ) -> tuple[Floats, Floats, Floats]:
+        """Trust the direct estimate as far as the weights reach the domain's population.
+
+        Return the estimate, its MSE and Satterthwaite's degrees of freedom.
+        """
         direct, errors = self._hajek(values)
         variance = self._if_usable(direct, self.design.variance(errors) * self.inflation, is_rate)
         variance /= np.where(self.bias_factor > 0, self.bias_factor, np.nan)
         trust = np.minimum(self.persons / self.population, 1.0)
         estimate = np.where(trust > 0, trust * direct, 0.0) + (1 - trust) * synthetic
-        mse = np.where(trust > 0, trust**2 * variance, 0.0) + (1 - trust) ** 2 * synthetic_mse
-        return estimate, mse
+        own = np.where(trust > 0, trust**2 * variance, 0.0)
+        mse = own + (1 - trust) ** 2 * synthetic_mse
+        return estimate, mse, self.freedom * (mse / np.where(own > 0, own, np.nan)) ** 2
 
     def _hajek(self, values: Floats) -> tuple[Floats, sparse.csr_array]:
         with np.errstate(invalid="ignore"):

@@ -136,8 +136,11 @@ def _published(job: Job, targets: Targets) -> Result:
         estimate=estimate,
         mse=np.where(status == USABLE, variance, np.nan),
         n_sample=pd.array(n_sample.round(), dtype="Int64"),
+        # The design is unknown, so each unit counts as a PSU, as in a survey without `psu`.
+        degrees_of_freedom=np.where(n_sample.round() > 1, n_sample.round() - 1, np.nan),
     )
     is_signed = bool((estimate < 0).any())
     estimates = summarise(table, targets, has_negative_welfare=is_signed)
     effects = estimates[["level", *targets.keys, "indicator", "line", "n_sample"]]
-    return Result(estimates, {"design_effects": effects.assign(status=pd.array(status, "str"))})
+    effects = effects.assign(status=pd.array(status, "str")).join(table["degrees_of_freedom"])
+    return Result(estimates, {"design_effects": effects})

@@ -41,6 +41,7 @@ _RESERVED = (
     *("direct", "direct_variance", "direct_lower", "direct_upper", "z", "is_inside", "is_used"),
     *("model_variance", "synthetic", "residual", "unadjusted", "target", "ratio", "difference"),
     *("n_psu", "design_effect", "effective_n", "bias_factor", "stratum", "rule"),
+    "degrees_of_freedom",
 )
 
 

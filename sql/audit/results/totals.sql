@@ -9,6 +9,9 @@
 #}
 {% from "macros.sql" import all_null %}
 {% from "audit/labels.sql" import place_label, series_label %}
+{% from "audit/statistics.sql" import normal_score %}
+{% set domain = ("level", "indicator", "line") + keys %}
+{% set t = "(p.estimate - p._direct) / sqrt(p._direct_mse)" %}
 create table audit.totals as
 select
     {{ (("model", "level") + keys + ("indicator", "line")) | identifiers("p") }},
@@ -18,9 +21,10 @@ select
     p._direct as direct,
     p._direct_lower as direct_lower,
     p._direct_upper as direct_upper,
-    (p.estimate - p._direct) / sqrt(p._direct_mse) as z,
+    {{ normal_score(t, "f.degrees_of_freedom") }} as z,
     p.estimate between p._direct_lower and p._direct_upper as is_inside
 from audit.pairs as p
+inner join model.design_effects as f on f.model = 'direct' and {{ domain | same("p", "f") }}
 where
     p.level in [{{ (("national",) + area_path[:-1]) | literals }}]
     and p._direct_mse > 0
@@ -36,4 +40,4 @@ where
                 and coalesce(p.{{ name | identifier }} = l.{{ name | identifier }}, true)
             {% endfor %}
     )
-order by p.model asc, abs(p.estimate - p._direct) / sqrt(p._direct_mse) desc
+order by p.model asc, abs(z) desc
