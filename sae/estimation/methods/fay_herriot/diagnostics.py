@@ -10,10 +10,12 @@ from sae.estimation.data.arrays import Bools, Floats
 from sae.estimation.data.grouping import place_names
 from sae.estimation.data.neighbours import morans_i
 from sae.estimation.data.terms import INTERCEPT
+from sae.estimation.indicators.definitions import is_rate
 from sae.estimation.methods.fay_herriot.covariance import LARGEST_CORRELATION
 from sae.estimation.methods.fay_herriot.equations import Equation, Ties
 from sae.estimation.methods.fay_herriot.independent import AreaFit
 from sae.estimation.methods.fay_herriot.response import UNSAMPLED
+from sae.estimation.methods.fay_herriot.scales import SCALES
 from sae.estimation.results import Note
 
 _FEW_PSUS = 10
@@ -93,14 +95,31 @@ def _overreach(covariates: Floats, used: Bools) -> Floats:
     return beyond / np.where(most > least, most - least, np.nan)
 
 
+def _bias_of_dropping(equation: Equation) -> str:
+    """Say which way the estimates move. Only areas dropped for their own value move them."""
+    response, estimate = equation.response, equation.direct.estimate
+    dropped = estimate[(response.status != UNSAMPLED) & ~response.is_used]
+    is_low = dropped <= 0 if equation.scale is SCALES["log"] else dropped == 0
+    n_low = np.count_nonzero(is_low)
+    n_high = np.count_nonzero(dropped >= 1 - _ROUNDING) if is_rate(equation.indicator) else 0
+    if not (n_low or n_high):
+        return " This biases the estimates towards the other areas, if these differ from them."
+    ways = [f"upwards, as {n_low:,} of them have no positive direct estimate"] * bool(n_low)
+    ways += [f"downwards, as {n_high:,} of them have a direct rate of 1"] * bool(n_high)
+    return f" This biases the estimates {', and '.join(ways)}."
+
+
 def remarks(equation: Equation, fit: AreaFit, labels: pd.DataFrame) -> Iterator[Note]:
     response = equation.response
     if len(unused := place_names(labels, (response.status != UNSAMPLED) & ~response.is_used)):
-        hint = "" if response.parameters else " Set `smooth_variances` to use their sample."
+        hint = " Set `smooth_variances` to use their sample."
+        if response.parameters:  # then only the scale can have excluded them
+            hint = ' Set `transform` to "none" to use their sample.'
         yield Note(
             "direct_estimates_unused",
             f"{len(unused):,} sampled areas have no usable direct estimate and variance, and are "
-            f"predicted as if unsampled: {listed(unused, most=50)}.{hint}",
+            f"predicted as if unsampled: {listed(unused, most=50)}."
+            f"{_bias_of_dropping(equation)}{hint}",
         )
     n_psu = equation.direct.n_psu[response.is_used]
     if not response.parameters and (typical := np.median(n_psu)) < _FEW_PSUS:

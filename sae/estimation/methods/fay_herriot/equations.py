@@ -152,7 +152,7 @@ def label(indicator: Indicator) -> str:
 
 
 def fit_equations(equations: Sequence[Equation], ties: Ties, method: FitMethod) -> AreaFit:
-    """AreaFit one equation, or several jointly, with their rows one equation after another."""
+    """Fit one equation, or several jointly, with their rows one equation after another."""
     separate = [IndependentFit(equation.regression, method) for equation in equations]
     if len(equations) == 1 and ties.neighbours is None and ties.period is None:
         return separate[0]

@@ -44,7 +44,7 @@ def estimate_fay_herriot(
     seed: int = 0,
     name: str = "",
 ) -> Result:
-    """AreaFit a model per indicator, `by` category and value of `split`, and join their estimates.
+    """Fit a model per indicator, `by` category and value of `split`, and join their estimates.
 
     The tables are ``coefficients``, ``parameters``, ``selection``, ``lasso_path``,
     ``shrinkage``, ``extrapolation`` and, with neighbours, ``morans_i``.
@@ -54,7 +54,7 @@ def estimate_fay_herriot(
     for indicator in indicators:
         check_direct(areas.direct[indicator], indicator, areas.labels)
     fits.notes += _check_scale(indicators, options)
-    for part, rows in _groups(areas, targets, options):
+    for part, rows in groups(areas, targets, options):
         for together in [indicators] if options.multivariate else [[i] for i in indicators]:
             fits.fit(together, part, rows)
     estimates, notes = fits.reporting.estimates()
@@ -77,7 +77,7 @@ def _check_scale(indicators: Sequence[Indicator], options: FayHerriotOptions) ->
         )
 
 
-def _groups(
+def groups(
     areas: Areas, targets: Targets, options: FayHerriotOptions
 ) -> Iterator[tuple[str | None, Ints]]:
     """Yield the name and the rows of each set of areas that has a model of its own."""

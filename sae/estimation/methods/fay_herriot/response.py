@@ -15,7 +15,7 @@ from sae.estimation.methods.fay_herriot.scales import SCALES, Arcsine, Scale
 
 UNSAMPLED = "unsampled"
 
-_FEWEST_AREAS = 5
+FEWEST_TO_SMOOTH = 5
 _AREAS_PER_PREDICTOR = 8
 
 
@@ -110,7 +110,7 @@ def _off_bounds(direct: DirectEstimates, raw: Response) -> Floats:
 def smooth(
     variances: Floats, predictors: Mapping[str, Floats], weights: Floats
 ) -> tuple[Floats, dict[str, float]]:
-    """AreaFit E(variance) = exp(a + b'predictors); return every row's value, and the coefficients.
+    """Fit E(variance) = exp(a + b'predictors); return every row's value, and the coefficients.
 
     It is a gamma regression, which needs no correction on the way back from logarithms and
     admits variances of zero. NaN marks the rows that only receive a value.
@@ -118,9 +118,9 @@ def smooth(
     from scipy.optimize import minimize  # late: every run imports this module, and few smooth
 
     known = ~np.isnan(variances)
-    if (n := int(np.count_nonzero(variances > 0))) < _FEWEST_AREAS:
+    if (n := int(np.count_nonzero(variances > 0))) < FEWEST_TO_SMOOTH:
         raise ModelError(
-            f"smoothing needs {_FEWEST_AREAS} areas with a usable variance, and there are {n}. "
+            f"smoothing needs {FEWEST_TO_SMOOTH} areas with a usable variance, and there are {n}. "
             "Estimate for larger areas."
         )
     varied = [name for name, values in predictors.items() if np.ptp(values[known]) > 1e-9]
