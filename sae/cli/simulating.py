@@ -1,7 +1,6 @@
 """The command that runs a simulation study."""
 
 import math
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -23,7 +22,8 @@ _SHOWN_SPLITS = ["sampled", "unsampled", "size_1", "size_5"]
 
 def simulate(
     study: Annotated[
-        str, Argument(help="A study file, or a built-in study such as corral-2021 or molina-2014.")
+        str,
+        Argument(help="A pipeline file, a study file, or a built-in study such as corral-2021."),
     ],
     replicates: Annotated[
         int | None, Option(min=2, help="Populations or samples in each scenario.")
@@ -46,8 +46,7 @@ def simulate(
     from sae.estimation.execution import Execution, available_cores
     from sae.simulation.study import load_study
 
-    loaded = load_study(study, scenario or (), replicates=replicates)
-    loaded = replace(loaded, output=output or loaded.output)
+    loaded = load_study(study, scenario or (), replicates=replicates, output=output)
 
     from sae.simulation.runner import run_study, write_results
 
@@ -61,6 +60,8 @@ def simulate(
 
 
 def _show(card: "Scorecard") -> None:
+    from sae.simulation.study import JobScenario
+
     for note in card.notes:
         if note.severity == "warning":
             console.log.warning("Scenario %s: %s", card.name, note.message)
@@ -73,6 +74,9 @@ def _show(card: "Scorecard") -> None:
         console.print_table(_SHOWN, rows, title=f"Scenario {card.name}: {card.title(indicator)}")
         _show_splits(card.about(card.splits, indicator), list(ranking["model"]))
         print(console.printable("\n".join(card.conclusion(indicator))), end="\n\n")
+    if isinstance(card.scenario, JobScenario):  # nobody wrote these assumptions down
+        for text in (card.facts, *(n.message for n in card.notes if n.severity == "info")):
+            print(console.printable(text), end="\n\n")
 
 
 def _show_splits(splits: "pd.DataFrame", models: list[str]) -> None:

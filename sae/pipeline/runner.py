@@ -7,7 +7,10 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
+
+import duckdb
 
 from sae.cluster import connected
 from sae.environment import masked
@@ -18,7 +21,7 @@ from sae.pipeline.own_sql import templates_for
 from sae.pipeline.runs.keys import versions
 from sae.pipeline.runs.manifest import Manifest, now
 from sae.pipeline.runs.opening import Run
-from sae.pipeline.runs.outcome import Ending, unwritable
+from sae.pipeline.runs.outcome import Ending, explained, unwritable
 from sae.pipeline.runs.output import SCRATCH, Output, prune
 from sae.pipeline.settings.loading import load_settings
 from sae.pipeline.settings.schema import Settings
@@ -132,16 +135,48 @@ def _attempt(
             execution = held.enter_context(
                 connected(options.scheduler, execution, folder / SCRATCH)
             )
-        stages = StageRunner(settings, manifest, _stages(options))
+        stages = StageRunner(
+            settings, manifest, _stages("audit_inputs" if options.audit_only else None), folder
+        )
         warehouse = stages.start(open_warehouse, fresh=options.fresh)
         stages.run(Job(settings, pipeline_file, folder, folder / SCRATCH, warehouse, execution))
         ending.succeed("audited" if options.audit_only else "published")
     return Run(folder)
 
 
-def _stages(options: Options) -> Sequence[Stage]:
+@contextmanager
+def model_inputs(
+    pipeline_file: Path, settings: Settings, scratch: Path, execution: Execution, *, fresh: bool
+) -> Iterator[tuple[Job, str | None]]:
+    """Yield the job as its models find it, and its key, unless its stages are not repeatable.
+
+    This is no run: the pipeline's output is only read, for stages to reuse. The warehouse lies
+    in `scratch`, and is removed afterwards.
+    """
+    templates, manifest = templates_for(settings), _new_manifest(pipeline_file, settings)
+    with ExitStack() as held:
+        folder = Path(held.enter_context(TemporaryDirectory(dir=scratch)))
+        (folder / SCRATCH).mkdir()
+
+        def open_warehouse() -> Warehouse:
+            warehouse = Warehouse(folder / FILE_NAME, templates)
+            held.callback(warehouse.close)
+            _limit(warehouse, execution.threads, None, folder / SCRATCH)
+            return warehouse
+
+        try:
+            stages = StageRunner(settings, manifest, _stages("context"), folder)
+            warehouse = stages.start(open_warehouse, fresh=fresh)
+            job = Job(settings, pipeline_file, folder, folder / SCRATCH, warehouse, execution)
+            stages.run(job)
+            yield job, manifest.stages[-1].key
+        except (duckdb.Error, RuntimeError) as error:
+            raise explained(error, scratch.parent) from None
+
+
+def _stages(last: str | None) -> Sequence[Stage]:
     stages = list(STAGES.values())
-    return stages[: stages.index(STAGES["audit_inputs"]) + 1] if options.audit_only else stages
+    return stages if last is None else stages[: stages.index(STAGES[last]) + 1]
 
 
 def _new_manifest(pipeline_file: Path, settings: Settings) -> Manifest:

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Iterable, Sequence
 from importlib import import_module
+from pathlib import Path
 
 import duckdb
 from threadpoolctl import threadpool_limits
@@ -30,9 +31,11 @@ _REUSABLE = STAGES.keys() - {"revisions"}
 class StageRunner:
     """The stages of one run. After each, the manifest on disk says that it is done."""
 
-    def __init__(self, settings: Settings, manifest: Manifest, stages: Sequence[Stage]) -> None:
+    def __init__(
+        self, settings: Settings, manifest: Manifest, stages: Sequence[Stage], folder: Path
+    ) -> None:
         self._output = Output(settings.output)
-        self._folder = self._output.folder(manifest.run_id)
+        self._folder = folder
         self._manifest = manifest
         self._stages = stages
         self._inputs = HashedInputs(settings)

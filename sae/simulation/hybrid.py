@@ -1,5 +1,7 @@
 """Fits the model that regenerates a census's welfare (Corral et al. 2021, section 4.3)."""
 
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -14,16 +16,16 @@ from sae.estimation.execution import Execution, stream
 from sae.estimation.methods.census_eb import CensusEb
 from sae.estimation.nested_error.fit.diagnostics import EFFECT_VARIANCES
 from sae.estimation.results import Note
-from sae.estimation.targets import Targets
-from sae.procedure.covariates import candidates_of, list_covariates
+from sae.estimation.targets import Geography, Targets
+from sae.procedure.covariates import Covariate, candidates_of, list_covariates
 from sae.procedure.in_memory import MemoryData
 from sae.procedure.steps import Procedure
-from sae.simulation.population import WelfareModel
+from sae.simulation.population import Residuals, WelfareModel
 from sae.simulation.sampling import Sampler
 from sae.simulation.sources import read_units
-from sae.simulation.stored_census import WELFARE
+from sae.simulation.stored_census import CLUSTER, WELFARE
 from sae.simulation.study import Scenario
-from sae.simulation.tables import SampleSettings
+from sae.simulation.tables import HybridSettings, SampleSettings
 
 _WEIGHT = "survey.weight"  # as a message should name it
 
@@ -40,13 +42,13 @@ def fit_welfare_model(
     hybrid, geography = scenario.hybrid, census.geography
     assert hybrid is not None
     effects = hybrid.effects or tuple(dict.fromkeys((geography.area, geography.levels[-1])))
-    given = hybrid.model_dump(include={"transform", "transform_parameter", "covariates"})
-    method = CensusEb.model_construct(**given, effects=effects)
-    if faults := list(method.faults()):
-        raise SettingsError(f"Cannot use [hybrid]: {'; '.join(faults)}.")
-    spec = scenario.model_copy(update={"models": {"hybrid": method}})
+    hybrid = hybrid.model_copy(update={"effects": effects})
     catalogue = list_covariates(scenario, census.places, census.categories)
-    context = {c.name: c for c in candidates_of(spec, method, catalogue).values() if c.is_context}
+    context = {
+        c.name: c
+        for c in candidates_of(scenario, _method(hybrid), catalogue).values()
+        if c.is_context
+    }
     notes: list[Note] = []
     unlinked: dict[str, str] = {}
     if scenario.survey is None:
@@ -59,8 +61,34 @@ def fit_welfare_model(
         unlinked = {name: why for name, c in context.items() if c.level not in path}
         linked = [level for level in path if any(c.level == level for c in context.values())]
         survey, notes = _real_survey(census, scenario, effects, linked, scratch)
+    model, remarks = fit_to_survey(census, scenario, hybrid, survey, catalogue, unlinked)
+    return model, notes + remarks
+
+
+def _method(hybrid: HybridSettings) -> CensusEb:
+    given = hybrid.model_dump(include={"transform", "transform_parameter", "covariates", "effects"})
+    method = CensusEb.model_construct(**given)
+    if faults := list(method.faults()):
+        raise SettingsError(f"Cannot use [hybrid]: {'; '.join(faults)}.")
+    return method
+
+
+def fit_to_survey(
+    census: CensusTable,
+    scenario: Scenario,
+    hybrid: HybridSettings,
+    survey: Survey,
+    catalogue: Sequence[Covariate],
+    withheld: Mapping[str, str],
+) -> tuple[WelfareModel, list[Note]]:
+    """An effect of `CLUSTER` is that of the survey's own PSUs, whatever the census's levels."""
+    method, geography = _method(hybrid), census.geography
+    if CLUSTER in (hybrid.effects or ()):
+        geography = Geography((*scenario.geography.area_path, CLUSTER), geography.area)
+    spec = scenario.model_copy(update={"models": {"hybrid": method}})
+    context = {c.name: c for c in catalogue if c.is_context}
     data = _GeneratingData(spec, census, catalogue, survey, None, scenario.seed)
-    data.withheld = unlinked
+    data.withheld = withheld
     procedure = Procedure(spec, data, Targets(geography, (), ()), Execution(1), scenario.seed)
     run = procedure.models["hybrid"]
     slopes = run.fitted.tables["coefficients"].set_index("term")["estimate"].to_dict()
@@ -74,16 +102,27 @@ def fit_welfare_model(
         hybrid,
         run.fitted.value[None].transform,
     )
+    if hybrid.errors == "residuals":
+        terms = [term for term in run.candidates if term.name in slopes]
+        explained = model.intercept + sum(
+            (slopes[t.name] * t.values(run.survey.units) for t in terms), np.zeros(len(survey.size))
+        )
+        errors = run.fitted.tables["residuals"]
+        residuals = Residuals.of(
+            explained, errors["residual"].to_numpy(), errors["weight"].fillna(1).to_numpy()
+        )
+        # A shifted logarithm can give welfare under zero, where the survey's models never meet it.
+        model = replace(model, shape=residuals, least=survey.welfare.min())
     spreads = (
-        f"{sd:.3g} ({name})" for name, sd in (*model.sd_effects.items(), ("unit", model.sd_unit))
+        f"{sd:.3g} ({'PSU' if name == CLUSTER else name})"
+        for name, sd in (*model.sd_effects.items(), ("unit", model.sd_unit))
     )
     about = (
         f"Welfare comes from a model fitted to {len(survey.welfare):,} units, with "
         f"{len(model.slopes)} terms, an R² of {found['r2_marginal']:.2f} and standard deviations "
         f"of {listed(spreads)}. It favours the methods that assume such a model."
     )
-    notes.append(Note("hybrid_model", about, "info"))
-    return model, [*notes, *run.selected.notes, *run.fitted.notes]
+    return model, [Note("hybrid_model", about, "info"), *run.selected.notes, *run.fitted.notes]
 
 
 def _census_sample(census: CensusTable, fraction: float, seed: int) -> Survey:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from sae.errors import SettingsError
-from sae.estimation.data.arrays import Floats
+from sae.estimation.data.arrays import Bools, Floats
 from sae.estimation.data.census_table import CensusTable
 from sae.estimation.data.terms import Number, Term
 from sae.estimation.execution import stream
@@ -15,6 +15,8 @@ from sae.estimation.nested_error.model.transformations import Log, Transformatio
 from sae.procedure.covariates import Covariate
 from sae.procedure.in_memory import place_values
 from sae.simulation.tables import ErrorShape, PopulationSettings, SimulatedCovariate
+
+_MOST_BANDS, _LEAST_IN_BAND, _QUANTILES = 10, 200, 500
 
 
 def simulated_units(population: PopulationSettings, seed: int) -> pd.DataFrame:
@@ -55,13 +57,40 @@ def _draw(
 
 
 @dataclass(frozen=True)
+class Residuals:
+    """A survey's errors as quantiles, in bands of x'b: this keeps unequal spread and curvature."""
+
+    bounds: Floats  # of x'b, between the bands
+    quantiles: Floats  # (bands, equally likely values), of mean 0 and variance 1 over all
+
+    @classmethod
+    def of(cls, explained: Floats, residuals: Floats, weights: Floats) -> "Residuals":
+        def cut(rows: Bools | slice, values: Floats, shares: Floats) -> Floats:
+            return np.quantile(values[rows], shares, weights=weights[rows], method="inverted_cdf")
+
+        n_bands = int(np.clip(len(residuals) // _LEAST_IN_BAND, 1, _MOST_BANDS))
+        bounds = np.unique(cut(slice(None), explained, np.arange(1, n_bands) / n_bands))
+        bounds = bounds[bounds < explained.max()]
+        band, shares = bounds.searchsorted(explained), (np.arange(_QUANTILES) + 0.5) / _QUANTILES
+        found = np.array([cut(band == b, residuals, shares) for b in range(len(bounds) + 1)])
+        mass = np.bincount(band, weights)
+        found -= np.average(found.mean(axis=1), weights=mass)
+        return cls(bounds, found / np.sqrt(np.average((found**2).mean(axis=1), weights=mass)))
+
+    def draw(self, explained: Floats, rng: np.random.Generator) -> Floats:
+        band = self.bounds.searchsorted(explained)
+        return self.quantiles[band, rng.integers(_QUANTILES, size=len(band))]
+
+
+@dataclass(frozen=True)
 class WelfareModel:
     intercept: float
     slopes: Mapping[Term | Covariate, float]
-    sd_effects: Mapping[str, float]  # by level
+    sd_effects: Mapping[str, float]  # by level, or by column of groups
     sd_unit: float
-    shape: ErrorShape
+    shape: ErrorShape | Residuals
     transform: Transformation
+    least: float = -np.inf  # welfare
 
     @classmethod
     def of(cls, population: PopulationSettings) -> "WelfareModel":
@@ -86,12 +115,15 @@ class WelfareModel:
         return total
 
     def draw(self, census: CensusTable, explained: Floats, rng: np.random.Generator) -> Floats:
-        effects = np.zeros(len(census.places))
+        effects = np.zeros(len(census))
         for level, sd in self.sd_effects.items():
-            parents = census.hierarchy.numbers[level]
-            effects += sd * rng.standard_normal(parents[-1] + 1)[parents]
-        errors = self.sd_unit * standard_errors(self.shape, len(census), rng)
-        return self.transform.inverse(explained + effects[census.place] + errors)
+            groups = census.groups(level)
+            effects += (sd * rng.standard_normal(groups.max() + 1))[groups]
+        if isinstance(self.shape, Residuals):
+            errors = self.shape.draw(explained, rng)
+        else:
+            errors = standard_errors(self.shape, len(census), rng)
+        return self.transform.inverse(explained + effects + self.sd_unit * errors).clip(self.least)
 
 
 def standard_errors(shape: ErrorShape, n: int, rng: np.random.Generator) -> Floats:

@@ -8,17 +8,19 @@ from typing import Any
 
 from sae.errors import InputError
 from sae.estimation.data.frames import census_from_frame
+from sae.estimation.execution import Execution
 from sae.estimation.results import Note
 from sae.pipeline.runs.keys import software_digest
 from sae.readers.files import matching_files
 from sae.simulation.hybrid import fit_welfare_model
+from sae.simulation.own_job import prepare_job
 from sae.simulation.population import WelfareModel, simulated_units
 from sae.simulation.replicates import Replicator, SavedScenario, opened
 from sae.simulation.sources import write_census
 from sae.simulation.stored_census import load_census, save_census
-from sae.simulation.study import Scenario
+from sae.simulation.study import JobScenario, Scenario
 
-_WITHOUT_EFFECT = {"name", "description", "output", "replicates"}
+_WITHOUT_EFFECT = {"name", "description", "output", "replicates", "pipeline"}
 
 
 @dataclass
@@ -26,11 +28,24 @@ class Preparer:
     """Writes each distinct census once, however many scenarios use it."""
 
     scratch: Path
+    execution: Execution = field(default_factory=lambda: Execution(1))
+    fresh: bool = False  # whether a pipeline's stages are done again
     software: str = field(default_factory=software_digest)
     _notes: dict[Path, list[Note]] = field(default_factory=dict)
     _digests: dict[Path, list[str]] = field(default_factory=dict)
 
     def prepare(self, scenario: Scenario) -> tuple[Replicator, list[Note]]:
+        inputs = [scenario.model_dump(exclude=_WITHOUT_EFFECT), self.software]
+        if isinstance(scenario, JobScenario):
+            saved, notes, key = prepare_job(scenario, self.scratch, self.execution, self.fresh)
+            inputs.append(key)
+        else:
+            saved, notes = self._from_study_file(scenario)
+        task = Replicator(self._key(inputs), saved)
+        opened(task)
+        return task, notes
+
+    def _from_study_file(self, scenario: Scenario) -> tuple[SavedScenario, list[Note]]:
         folder = self._census(scenario)
         notes, model = list(self._notes[folder]), None
         if scenario.population is not None:
@@ -38,11 +53,7 @@ class Preparer:
         elif scenario.hybrid is not None:
             model, remarks = fit_welfare_model(load_census(folder), scenario, self.scratch)
             notes += remarks
-        settings = scenario.model_dump(exclude=_WITHOUT_EFFECT)
-        key = self._key([settings, self.software])
-        task = Replicator(key, SavedScenario(scenario, folder, model))
-        opened(task)
-        return task, notes
+        return SavedScenario(scenario, folder, model), notes
 
     def _census(self, scenario: Scenario) -> Path:
         tables = {"seed", "population", "census", "survey", "geography", "columns", "psus"}

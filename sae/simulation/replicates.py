@@ -1,13 +1,15 @@
 """A scenario's replicates: what they share, and the task that draws and estimates one of them."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from itertools import pairwise
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from sae.errors import ModelError
 from sae.estimation.data.arrays import Floats, Ints
@@ -18,17 +20,36 @@ from sae.estimation.indicators.definitions import Indicator, build_indicators
 from sae.estimation.indicators.measures import line_values, measure, resolve_lines, unit_values
 from sae.estimation.results import Note, Result
 from sae.estimation.targets import Targets
-from sae.procedure.covariates import check_names, list_covariates
+from sae.procedure.covariates import Covariate, check_names, list_covariates
 from sae.procedure.in_memory import MemoryData, UnseenCategoryError
 from sae.procedure.steps import Procedure
 from sae.simulation.population import WelfareModel
 from sae.simulation.sampling import Draw, Sampler
-from sae.simulation.stored_census import WELFARE, load_census
+from sae.simulation.stored_census import STRATUM, WELFARE, load_census
 from sae.simulation.study import Scenario
 from sae.spec.specification import BENCHMARKED, DIRECT
 
 FAILED = "failed"  # the note of a model that cannot be fitted to a sample
 FIGURES = ["estimate", "mse", "lower", "upper"]
+
+
+@dataclass(frozen=True)
+class Likeness:
+    """What makes the samples, and what the models know of them, like those of a real job."""
+
+    takes: Sequence[Ints] | None = None  # as `Sampler` has them
+    catalogue: Sequence[Covariate] | None = None
+    withheld: Mapping[str, str] = field(default_factory=dict)
+    neighbours: Mapping[str, sparse.csr_array] = field(default_factory=dict)  # by model
+    links_units: bool = True
+    lacks: Sequence[str] = ()  # the fields of `Survey` that the real one leaves empty
+
+
+class _SampleData(MemoryData):
+    links: Mapping[str, sparse.csr_array]
+
+    def neighbours(self, name: str, areas: pd.DataFrame) -> sparse.csr_array:
+        return self.links[name]
 
 
 @dataclass(frozen=True)
@@ -38,6 +59,7 @@ class SavedScenario:
     scenario: Scenario
     folder: Path
     model: WelfareModel | None  # None where the census has its own welfare
+    likeness: Likeness = field(default_factory=Likeness)
 
 
 class OpenScenario:
@@ -45,12 +67,15 @@ class OpenScenario:
 
     def __init__(self, saved: SavedScenario) -> None:
         self.scenario, self.census = saved.scenario, load_census(saved.folder)
-        self._catalogue = list_covariates(self.scenario, self.census.places, self.census.categories)
+        self._like = like = saved.likeness
+        self._catalogue = like.catalogue or list_covariates(
+            self.scenario, self.census.places, self.census.categories
+        )
         check_names(self.scenario, self._catalogue)
         self._model = saved.model
         self._explained = None if self._model is None else self._model.explained(self.census)
         self._first_welfare = self._draw_welfare(0)
-        self._sampler = Sampler(self.census, self.scenario.sample, self._first_welfare)
+        self._sampler = Sampler(self.census, self.scenario.sample, self._first_welfare, like.takes)
         geography, asked = self.census.geography, self.scenario.indicators
         # A relative line is set once, from the first population, and all methods are told it.
         everyone = Survey(self.census.places, self._first_welfare, self.census.columns[SIZE])
@@ -79,12 +104,22 @@ class OpenScenario:
     def survey(self, draw: Draw, welfare: Floats) -> Survey:
         rows, size = draw.rows, self.census.columns[SIZE]
         units = self.census.units(rows)
-        return Survey(units, welfare[rows], size[rows], draw.weight, draw.strata, draw.psu)
+        for level in self.census.geography.levels:
+            if level not in (*self.scenario.linked_levels, *self.census.categories):
+                units[level] = "sampled " + units[level]  # still groups, but none of the census's
+        strata = (
+            self.census.values(STRATUM, rows) if STRATUM in self.census.columns else draw.strata
+        )
+        lacking: dict[str, Any] = dict.fromkeys(self._like.lacks)
+        survey = Survey(units, welfare[rows], size[rows], draw.weight, strata, draw.psu)
+        return replace(survey, **lacking)
 
     def procedure(self, replicate: int, draw: Draw, welfare: Floats) -> Procedure:
         seed = int(stream(self.scenario.seed, "estimators", replicate).integers(2**31))
         survey = self.survey(draw, welfare)
-        data = MemoryData(self.scenario, self.census, self._catalogue, survey, draw.rows, seed)
+        sampled = draw.rows if self._like.links_units else None
+        data = _SampleData(self.scenario, self.census, self._catalogue, survey, sampled, seed)
+        data.withheld, data.links = self._like.withheld, self._like.neighbours
         return Procedure(self.scenario, data, self.targets, Execution(1), seed)
 
     def _draw_welfare(self, replicate: int) -> Floats:

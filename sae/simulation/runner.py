@@ -36,7 +36,7 @@ def run_study(
         open_store(study.output, fresh=fresh) as store,
         _workers(execution, scheduler, scratch) as workers,
     ):
-        preparer = Preparer(scratch)
+        preparer = Preparer(scratch, execution, fresh)
         # All are prepared first, so that a fault in the last does not wait for the others to run.
         prepared = {name: preparer.prepare(scenario) for name, scenario in study.scenarios.items()}
         for name, (task, notes) in prepared.items():

@@ -69,14 +69,23 @@ def _members(groups: Ints) -> list[Ints]:
 
 
 class Sampler:
-    """Draws samples of one design. `welfare` sets the sizes that a target RSE needs."""
+    """Draws samples of one design. `welfare` sets the sizes that a target RSE needs.
 
-    def __init__(self, census: CensusTable, settings: SampleSettings, welfare: Floats) -> None:
-        self._settings = settings
+    `takes` replaces the settings' sizes: for each stratum, the units to draw in each of its PSUs.
+    """
+
+    def __init__(
+        self,
+        census: CensusTable,
+        settings: SampleSettings,
+        welfare: Floats,
+        takes: Sequence[Ints] | None = None,
+    ) -> None:
+        self._settings, self._takes = settings, takes
         name = settings.strata
         self._stratum = np.zeros(len(census), np.int64) if name is None else census.groups(name)
         self._names: Sequence[str] = ["all"]
-        if name is not None:
+        if name is not None and takes is None:
             is_level = name in census.geography.levels
             self._names = place_names(census.labels(name)) if is_level else census.categories[name]
         self._psu = None
@@ -92,6 +101,8 @@ class Sampler:
 
     def _sizes(self, strata: list[Ints], welfare: Floats) -> Ints:
         settings = self._settings
+        if self._takes is not None:
+            return np.array([t.sum() if self._psu is None else len(t) for t in self._takes])
         step = 1 if self._psu is None else settings.per_psu
         if settings.n is not None:
             return np.ceil(self._stated(settings.n) / step).astype(np.int64)
@@ -127,10 +138,13 @@ class Sampler:
             takes = [(rows, n, 1.0) for rows, n in zip(self._groups, self.sizes, strict=True)]
         else:
             takes = []
-            for psus, n in zip(self._psus_of, self.sizes, strict=True):
+            for stratum, (psus, n) in enumerate(zip(self._psus_of, self.sizes, strict=True)):
                 chosen, chances = select_by_size(self._n_units[psus], n, rng)
-                for psu, chance in zip(psus[chosen], chances, strict=True):
-                    takes.append((self._groups[psu], self._settings.per_psu, chance))
+                sizes = np.full(len(chosen), self._settings.per_psu)
+                if self._takes is not None:  # larger PSUs give more, so that few fall short
+                    largest_first = np.argsort(-self._n_units[psus[chosen]], kind="stable")
+                    sizes[largest_first] = np.sort(self._takes[stratum])[::-1][: len(chosen)]
+                takes += zip((self._groups[p] for p in psus[chosen]), sizes, chances, strict=True)
         rows, weights = [], []
         for members, n, chance in takes:
             chosen, chances = self._within(members, min(n, len(members)), welfare, rng)

@@ -153,15 +153,19 @@ def build_psus(place: Ints, pieces: Ints | None, target: int) -> Ints:
     [1, 1, 1, 1, 2, 2, 2]
     """
     if pieces is None:
-        position = pd.Series(place).groupby(place).cumcount().to_numpy()
-        n_units = np.bincount(place)[place]
-        return 1 + position * np.maximum(np.rint(n_units / target), 1).astype(np.int64) // n_units
+        return even_runs(place, target)
     piece = combine_codes([place, pieces])
     sizes = np.bincount(piece)
     place_of = np.empty(len(sizes), dtype=np.int64)
     place_of[piece] = place
     by_place = np.split(sizes, np.flatnonzero(np.diff(place_of)) + 1)
     return np.concatenate([_joined(each.tolist(), target) for each in by_place])[piece]
+
+
+def even_runs(place: Ints, target: int | Ints) -> Ints:
+    position = pd.Series(place).groupby(place).cumcount().to_numpy()
+    n_units = np.bincount(place)[place]
+    return 1 + position * np.maximum(np.rint(n_units / target), 1).astype(np.int64) // n_units
 
 
 def _joined(sizes: list[int], target: int) -> Ints:

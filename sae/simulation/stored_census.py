@@ -11,14 +11,21 @@ from sae.estimation.data.census_table import CensusTable
 from sae.estimation.targets import Geography
 
 WELFARE = "_welfare"
+# The columns that a design taken from a survey adds. No model sees them.
+STRATUM = "_stratum"  # as variances are computed
+CELL = "_cell"  # the stratum, or a part of it, whose sample size is fixed
+CLUSTER = "_cluster"  # the PSU
 _INDEX = "census.json"
+_BY_PLACE = "places.npy"
 
 
 def save_census(folder: Path, table: CensusTable) -> None:
     folder.mkdir(parents=True)
     for position, values in enumerate(table.columns.values()):
         np.save(folder / f"{position}.npy", values)
+    np.save(folder / _BY_PLACE, np.array(list(table.by_place.values())))
     index = {
+        "by_place": list(table.by_place),
         "area": table.geography.area,
         "columns": list(table.columns),
         "categories": table.categories,
@@ -40,6 +47,6 @@ def load_census(folder: Path) -> CensusTable:
         name: np.asarray(np.load(folder / f"{position}.npy", mmap_mode="r"))
         for position, name in enumerate(index["columns"])
     }
-    return CensusTable(
-        Geography(tuple(places), index["area"]), places, index["categories"], columns
-    )
+    by_place = dict(zip(index["by_place"], np.load(folder / _BY_PLACE), strict=True))
+    geography = Geography(tuple(places), index["area"])
+    return CensusTable(geography, places, index["categories"], columns, by_place)

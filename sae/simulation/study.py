@@ -1,4 +1,4 @@
-"""A study file: its scenarios, each checked as a whole."""
+"""A study file's scenarios, each checked as a whole, or the one that a pipeline file implies."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -8,13 +8,21 @@ from typing import Annotated, Any
 from pydantic import Field, model_validator
 
 from sae.errors import SettingsError, listed, suggestion
+from sae.estimation.results import Note
 from sae.estimation.targets import NATIONAL
+from sae.pipeline.settings.loading import load_settings
+from sae.pipeline.settings.schema import Settings
+from sae.pipeline.settings.sources import SurveySettings
 from sae.resources import shipped
 from sae.simulation import tables
+from sae.simulation.stored_census import CELL, CLUSTER
 from sae.spec.specification import Specification
+from sae.spec.tables import GeographySettings
 from sae.toml_files import FilePath, Name, Section, checked, read_toml
 
 PSU = "psu"
+_MAIN = "main"  # the scenario of a file that names none
+_JOB_REPLICATES = 50
 _BUILT_IN = ("corral-2021", "molina-2014", "skewed-errors", "informative-sample", "large-sample")
 _RESULT_COLUMNS = (
     *("scenario", "model", "level", "indicator", "line", "population", "decile", "n_sample"),
@@ -146,6 +154,84 @@ class Scenario(Specification, _Heading):
                     yield f"The population has no category {name!r}. {suggestion(name, levels)}"
 
 
+class JobScenario(Scenario):
+    """A pipeline's own job. Its data, and the sizes of its samples, come from the stages."""
+
+    pipeline: Path
+    linked: tuple[str, ...]
+
+    @property
+    def linked_levels(self) -> tuple[str, ...]:
+        return self.linked
+
+    @classmethod
+    def of(cls, path: Path, settings: Settings, replicates: int) -> "JobScenario":
+        if settings.survey is None:
+            raise SettingsError(
+                f"{path}: a study needs the survey's units, and [direct] holds only estimates. "
+                "Give a [survey] in its place, or write a study file with a [population]."
+            )
+        models = {
+            name: model.model_copy(update={"benchmark": None})
+            if name in settings.benchmark_files
+            else model
+            for name, model in settings.models.items()
+            if model.needs.time is None
+        }
+        if settings.models and not models:
+            raise SettingsError(
+                f"{path}: a study has one period, and every model has `time`. Study a copy of "
+                "the file with one period's data, and a model without `time`."
+            )
+        if not settings.indicators.names:
+            raise SettingsError(
+                f"{path}: a study cannot score `indicators.functions`. List a built-in indicator "
+                "in `indicators.names`."
+            )
+        design = "two_stage" if settings.survey.psu else "stratified"
+        own: dict[str, Any] = {key: getattr(settings, key) for key in Specification.model_fields}
+        own |= {
+            "geography": GeographySettings(
+                levels=settings.geography.levels, area=settings.geography.area
+            ),
+            "indicators": settings.indicators.model_copy(update={"by": (), "functions": {}}),
+            "models": models,
+            "sample": tables.SampleSettings.model_construct(
+                design=design, strata=CELL, psu=CLUSTER
+            ),
+            "hybrid": tables.HybridSettings(errors="residuals", redraw=True),
+        }
+        # What is left of a valid pipeline is valid.
+        return cls.model_construct(
+            **own,
+            name=settings.name,
+            output=settings.output / f"study-{path.stem}",
+            replicates=replicates,
+            pipeline=path.absolute(),
+            linked=settings.linked_levels,
+        )
+
+    def left_out(self, settings: Settings) -> Iterator[Note]:
+        """Yield a warning for each part of the job that the study does not have."""
+        asked, area = settings.indicators, self.geography.area
+        finer = [n for n in settings.geography.reported if n not in self.geography.area_path]
+        for names, what in (
+            (asked.by, "the breakdown by {}: only whole areas are scored, all values pooled"),
+            (finer, f"the estimates by {{}}: only each {area} is scored"),
+            (asked.functions, "the indicators {}: only built-in ones are scored"),
+            (
+                sorted(settings.models.keys() - self.models.keys()),
+                "the models {}: they need `time`",
+            ),
+            (
+                settings.benchmark_files,
+                "the benchmarks of {}: a file's figures do not hold for made-up welfare",
+            ),
+        ):
+            if names:
+                yield Note("left_out", f"The study leaves out {what.replace('{}', listed(names))}.")
+
+
 @dataclass(frozen=True)
 class Study:
     name: str
@@ -155,9 +241,13 @@ class Study:
 
 
 def load_study(
-    given: str | Path, only: Sequence[str] = (), *, replicates: int | None = None
+    given: str | Path,
+    only: Sequence[str] = (),
+    *,
+    replicates: int | None = None,
+    output: Path | None = None,
 ) -> Study:
-    """Return the study in a file, or the built-in one of that name, with `only` some scenarios."""
+    """Return a study file's study, a pipeline's or a built-in one, with `only` some scenarios."""
     path, folder = Path(given), Path(given).absolute().parent
     if not path.is_file() and str(given) in _BUILT_IN:
         path = shipped("pipelines") / "studies" / f"{given}.toml"
@@ -165,15 +255,15 @@ def load_study(
         raise SettingsError(
             f"{given} is neither a file nor a built-in study. {suggestion(str(given), _BUILT_IN)}"
         )
-    document = {"name": path.stem, "output": folder / "out" / path.stem}
-    document |= read_toml(path, "study file")
+    document = read_toml(path, "study file")
+    if _is_pipeline(document):
+        return _job_study(path, only, replicates, output)
+    document = {"name": path.stem, "output": folder / "out" / path.stem} | document
     heading = checked(
         _Heading, {k: document[k] for k in document.keys() & _Heading.model_fields}, path
     )
-    changes = heading.scenarios or {"main": {}}
-    for name in only:
-        if name not in changes:
-            raise SettingsError(f"{path} has no scenario {name!r}. {suggestion(name, changes)}")
+    changes = heading.scenarios or {_MAIN: {}}
+    _require_scenarios(path, only, list(changes))
     shared = {key: document[key] for key in document if key not in ("scenarios", "description")}
     length = {} if replicates is None else {"replicates": replicates}
     scenarios = {}
@@ -183,7 +273,48 @@ def load_study(
             raise SettingsError(f"{path}{part}: move {listed(misplaced)} to the top of the file.")
         scenarios[name] = checked(Scenario, _changed(shared, own) | length, path, part)
     chosen = {name: scenario for name, scenario in scenarios.items() if not only or name in only}
-    return Study(heading.name, heading.description, heading.output, chosen)
+    return Study(heading.name, heading.description, output or heading.output, chosen)
+
+
+def _require_scenarios(path: Path, names: Sequence[str], known: Sequence[str]) -> None:
+    for name in names:
+        if name not in known:
+            raise SettingsError(f"{path} has no scenario {name!r}. {suggestion(name, known)}")
+
+
+def _is_pipeline(document: dict[str, Any]) -> bool:
+    """Weigh the signs of both kinds, so that a faulty file still gets its own kind's errors."""
+    census, survey = (
+        {*table} if isinstance(table := document.get(key), dict) else set()
+        for key in ("census", "survey")
+    )
+    keys = {*document} | (census & {"welfare"})
+    study = 2 * len(keys & {"sample", "population", "hybrid", "psus", "scenarios", "welfare"})
+    study += len(keys & {"replicates", "description"})
+    pipeline = len(keys & (Settings.model_fields.keys() - Scenario.model_fields.keys()))
+    pipeline += len(
+        survey & (SurveySettings.model_fields.keys() - tables.StudySurvey.model_fields.keys())
+    )
+    return pipeline + len(keys & {"census", "survey"}) > study
+
+
+def _job_study(
+    path: Path, only: Sequence[str], replicates: int | None, output: Path | None
+) -> Study:
+    settings = load_settings(path.absolute())
+    scenario = JobScenario.of(path, settings, replicates or _JOB_REPLICATES)
+    _require_scenarios(path, only, [_MAIN])
+    output = output or scenario.output
+    runs, chosen = settings.output.resolve(), output.resolve()
+    if chosen == runs or any(
+        chosen.is_relative_to((runs / n).resolve()) for n in ("runs", "latest")
+    ):
+        raise SettingsError(
+            f"{output} holds the pipeline's runs. Give --output a folder of its own, such as "
+            f"{scenario.output}."
+        )
+    about = f"The job of {path.name}, tried on made-up welfare and samples like its survey"
+    return Study(settings.name, about, output, {_MAIN: scenario})
 
 
 def _changed(shared: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:

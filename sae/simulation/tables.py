@@ -97,6 +97,7 @@ class PsuSettings(Section):
 class HybridSettings(ErrorShape):
     """The model that is fitted to real data, and then gives the census its welfare."""
 
+    errors: Literal["normal", "student_t", "skewed", "residuals"] = "normal"  # type: ignore[assignment]
     transform: Literal["none", "log", "log_shift"] = "log_shift"
     transform_parameter: Number | None = None
     effects: Annotated[tuple[Name, ...], Field(min_length=1, max_length=2)] | None = None

@@ -40,8 +40,8 @@ def _survey(job: Job, condition: str) -> Survey:
     assert design is not None
     units = job.warehouse.frame(f"from design.survey where {condition} order by _row")
 
-    strata = [*_path_of(job, design.strata), "_strata"]
-    psu = [*strata, *_path_of(job, design.psu), "_psu"]
+    strata = [*path_of(job, design.strata), "_strata"]
+    psu = [*strata, *path_of(job, design.psu), "_psu"]
     return Survey(
         units,
         welfare=units["_welfare"].to_numpy(),
@@ -52,7 +52,7 @@ def _survey(job: Job, condition: str) -> Survey:
     )
 
 
-def _path_of(job: Job, column: str | None) -> tuple[str, ...]:
+def path_of(job: Job, column: str | None) -> tuple[str, ...]:
     """A stratum or PSU that is a geography level has a code unique only within its parent."""
     geography = job.settings.geography
     for level in geography.levels:
