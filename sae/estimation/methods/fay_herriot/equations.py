@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -66,10 +67,11 @@ def specify(
     seed: int,
 ) -> Equation:
     scale, design = scale_of(indicator, options), candidates.design
-    if options.smooth_variances:
-        response = smoothed_response(direct, indicator, scale, candidates.population)
-    else:
-        response = raw_response(direct, indicator, scale)
+    may_pool = options.smooth_variances == "always"
+    smoothed = partial(
+        smoothed_response, direct, indicator, scale, candidates.population, may_pool=may_pool
+    )
+    response = smoothed() if options.smooth_variances else raw_response(direct, indicator, scale)
     used = response.is_used
     names = [INTERCEPT, *candidates.names]
     first = 0 if options.intercept else 1
@@ -99,8 +101,7 @@ def specify(
         seed=seed,
     )
     if options.smooth_variances:
-        kept = design[:, chosen.columns]
-        response = smoothed_response(direct, indicator, scale, candidates.population, kept)
+        response = smoothed(design[:, chosen.columns])
     if not (columns := chosen.columns[first:]):
         raise ModelError("no term is left, and there is no intercept. Set `intercept` to true.")
     terms = [names[column] for column in columns]

@@ -54,7 +54,7 @@ def estimate_fay_herriot(
     for indicator in indicators:
         check_direct(areas.direct[indicator], indicator, areas.labels)
     fits.notes += _check_scale(indicators, options)
-    for part, rows in groups(areas, targets, options):
+    for part, rows in groups(areas, targets, options.split, options.time):
         for together in [indicators] if options.multivariate else [[i] for i in indicators]:
             fits.fit(together, part, rows)
     estimates, notes = fits.reporting.estimates()
@@ -78,14 +78,14 @@ def _check_scale(indicators: Sequence[Indicator], options: FayHerriotOptions) ->
 
 
 def groups(
-    areas: Areas, targets: Targets, options: FayHerriotOptions
+    areas: Areas, targets: Targets, split: str | None, time: str | None
 ) -> Iterator[tuple[str | None, Ints]]:
     """Yield the name and the rows of each set of areas that has a model of its own."""
-    keys = areas.labels[[column for column in targets.by if column != options.time]]
-    if options.split in targets.geography.path(targets.geography.area):
-        keys = keys.join(areas.labels[list(targets.geography.identifying(options.split))])
-    elif options.split is not None and options.split not in targets.by:
-        keys = keys.assign(**{options.split: areas.covariates[options.split]})
+    keys = areas.labels[[column for column in targets.by if column != time]]
+    if split in targets.geography.path(targets.geography.area):
+        keys = keys.join(areas.labels[list(targets.geography.identifying(split))])
+    elif split is not None and split not in targets.by:
+        keys = keys.assign(**{split: areas.covariates[split]})
     if keys.columns.empty:
         yield None, np.arange(len(keys))
         return

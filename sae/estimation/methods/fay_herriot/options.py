@@ -29,7 +29,7 @@ class FayHerriotOptions(Method):
     fit: FitMethod = "reml"
     transform: Transform = "none"
     inverse: Inverse = "bias_corrected"
-    smooth_variances: bool = False
+    smooth_variances: bool | Literal["always"] = False  # "always" pools those too few to smooth
     intercept: bool = True
     multivariate: bool = False
     time: str | None = None

@@ -57,6 +57,8 @@ def smoothed_response(
     scale: Scale,
     population: Floats,
     design: Floats | None = None,
+    *,
+    may_pool: bool = False,
 ) -> Response:
     """Give every sampled area a variance from its size and, with a `design`, its expected level.
 
@@ -81,7 +83,10 @@ def smoothed_response(
     }
     freedom = np.where(direct.n_psu > 1, direct.n_psu - 1, 1.0)
     variance = np.full(len(sampled), np.nan)
-    variance[sampled], parameters = smooth(observed[sampled], predictors, freedom[sampled])
+    variance_function = pool if may_pool and 0 < is_usable.sum() < FEWEST_TO_SMOOTH else smooth
+    variance[sampled], parameters = variance_function(
+        observed[sampled], predictors, freedom[sampled]
+    )
 
     with np.errstate(all="ignore"):
         values = scale.forward(direct.estimate)
@@ -107,6 +112,17 @@ def _off_bounds(direct: DirectEstimates, raw: Response) -> Floats:
     return (rate * n + 0.5) / (n + 1)
 
 
+def pool(
+    variances: Floats, predictors: Mapping[str, Floats], weights: Floats
+) -> tuple[Floats, dict[str, float]]:
+    """Like `smooth`, with no slope to estimate: variances fall as one over any sample size."""
+    slopes = {"gvf_log_n_sample": -1.0} if "log_n_sample" in predictors else {}
+    size = np.exp(predictors.get("log_n_sample", np.zeros(len(variances))))
+    known = ~np.isnan(variances)
+    of_one_unit = np.average((variances * size)[known], weights=weights[known])
+    return of_one_unit / size, {"gvf_intercept": float(np.log(of_one_unit)), **slopes}
+
+
 def smooth(
     variances: Floats, predictors: Mapping[str, Floats], weights: Floats
 ) -> tuple[Floats, dict[str, float]]:
@@ -121,7 +137,7 @@ def smooth(
     if (n := int(np.count_nonzero(variances > 0))) < FEWEST_TO_SMOOTH:
         raise ModelError(
             f"smoothing needs {FEWEST_TO_SMOOTH} areas with a usable variance, and there are {n}. "
-            "Estimate for larger areas."
+            'Estimate for larger areas, or set `smooth_variances` to "always" to pool them.'
         )
     varied = [name for name, values in predictors.items() if np.ptp(values[known]) > 1e-9]
     names = varied[: max(1, n // _AREAS_PER_PREDICTOR)]
