@@ -1,5 +1,6 @@
 """Takes a unit-level method through its steps, on inputs that a test or a benchmark has built."""
 
+from collections import defaultdict
 from types import SimpleNamespace
 
 from pydantic import TypeAdapter
@@ -29,7 +30,7 @@ class Fitted:
             targets=Targets(geography, (), ()),
             selection=SelectionOptions(method="none"),
         )
-        step = method.fit_model(self.task, {None: list(map(Number, covariates))})
+        step = method.fit_model(self.task, defaultdict(lambda: list(map(Number, covariates))))
         self.fits, self.tables, self.notes = step.value, step.tables, step.notes
 
     def predict(self, census, targets, seed=0, execution=None):

@@ -11,10 +11,12 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from datetime import UTC, datetime
 from decimal import Decimal
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from sae.environment import masked
-from sae.estimation.execution import Progress
+
+if TYPE_CHECKING:
+    from sae.estimation.execution import Progress
 
 log = logging.getLogger("sae")
 
@@ -74,7 +76,7 @@ def printable(text: str) -> str:
 
 
 @contextmanager
-def progress() -> Iterator[Progress]:
+def progress() -> Iterator["Progress"]:
     """Yield a callback that draws bars on a terminal, and elsewhere logs now and then."""
     if sys.stderr.isatty() and not _messages.as_json and log.isEnabledFor(logging.INFO):
         with _bars() as advance:
@@ -83,7 +85,7 @@ def progress() -> Iterator[Progress]:
         yield _progress_lines()
 
 
-def _progress_lines() -> Progress:
+def _progress_lines() -> "Progress":
     last_line = time.monotonic()
 
     def advance(label: str, done: int, total: int) -> None:
@@ -97,7 +99,7 @@ def _progress_lines() -> Progress:
 
 
 @contextmanager
-def _bars() -> Iterator[Progress]:
+def _bars() -> Iterator["Progress"]:
     from rich import progress as rich
     from rich.console import Console
 
