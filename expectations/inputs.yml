@@ -28,7 +28,8 @@ expectations:
         {n_unmatched_units} units: {survey_only}"
       expected: every sampled place in the census
       remedy: Mend the codes with [columns], [recode] or [[crosswalk]], or set
-        geography.unmatched to "fit_only" or "drop".
+        geography.unmatched to "fit_only" or "drop". For an effect of PSUs that the census lacks,
+        name "survey.psu" in `effects`.
       waivable: false
 
   - type: expect_column_values_to_be_between

@@ -25,6 +25,7 @@ __all__ = [
     "SaeError",
     "SaeWarning",
     "SettingsError",
+    "auto",
     "benchmark",
     "census_eb",
     "direct",
@@ -45,7 +46,7 @@ if TYPE_CHECKING:
     from sae.api.benchmarking import benchmark
     from sae.api.direct import direct
     from sae.api.estimation import estimate
-    from sae.api.unit_level import census_eb, eb, eblup, ell, hb
+    from sae.api.unit_level import auto, census_eb, eb, eblup, ell, hb
     from sae.estimation.results import Result
     from sae.pipeline.runner import run
     from sae.pipeline.runs.opening import Run, open_run
@@ -55,7 +56,7 @@ else:
         "api.benchmarking": ["benchmark"],
         "api.direct": ["direct"],
         "api.estimation": ["estimate"],
-        "api.unit_level": ["census_eb", "eb", "eblup", "ell", "hb"],
+        "api.unit_level": ["auto", "census_eb", "eb", "eblup", "ell", "hb"],
         "estimation.results": ["Result"],
         "pipeline.runner": ["run"],
         "pipeline.runs.opening": ["Run", "open_run"],

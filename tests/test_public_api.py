@@ -47,7 +47,7 @@ def test_each_function_has_a_numpy_docstring_with_an_example(name):
     assert ">>> " in text
 
 
-@pytest.mark.parametrize("name", ["census_eb", "eb", "ell", "hb"])
+@pytest.mark.parametrize("name", ["auto", "census_eb", "eb", "ell", "hb"])
 def test_a_signature_has_the_keys_and_defaults_of_its_method(name):
     def defaults(function):
         return {n: p.default for n, p in inspect.signature(function).parameters.items()}

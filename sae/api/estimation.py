@@ -65,7 +65,7 @@ def estimate(
 ) -> Result:
     """Estimate by any method that a pipeline file can name.
 
-    `census_eb`, `eb`, `ell` and `hb` are this function with the method's keys written out.
+    `auto`, `census_eb`, `eb`, `ell` and `hb` are this function with the method's keys written out.
 
     Parameters
     ----------
@@ -139,6 +139,8 @@ def estimate(
     needs = spec.models[MODEL].needs
     if needs.weights and weight is None:
         raise SettingsError("`weighted` needs the survey's `weight`.")
+    if needs.psu and psu is None:
+        raise SettingsError("An effect of the survey's own PSUs needs the survey's `psu`.")
     if needs.sampled_units == "required" and id is None and includes_survey:
         raise SettingsError(
             f"{method} keeps the sampled units' welfare, so it must find them in the census. Set "
@@ -171,7 +173,9 @@ def _catalogue(spec: Specification, table: CensusTable) -> tuple[Specification, 
     """
     found = list_covariates(spec, table.places, table.categories)
     needs = spec.models[MODEL].needs
-    takes_all = spec.selection.method == "none" and needs.data == "units"
+    takes_all = (
+        spec.selection.method == "none" and needs.data == "units" and not needs.every_category
+    )
     left_out = base_shares(found) if takes_all else set()
     is_same_place, catalogue = np.diff(table.place) == 0, {}
     for c in found:

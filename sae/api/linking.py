@@ -95,14 +95,17 @@ class Sources:
         path = self.spec.model_levels if self.includes_survey else self.spec.geography.area_path
         group, keys = label_rows(survey.units, path)
         is_known = census.hierarchy.find(path[-1], keys) >= 0
-        has_context = bool(self.spec.covariates.context and self.spec.unit_models)
+        has_context = any(
+            m.context or self.spec.covariates.context for m in self.spec.unit_models.values()
+        )
         must_fail = self.unmatched == "fail" or (self.unmatched == "fit_only" and has_context)
         if not is_known.any() or (must_fail and not is_known.all()):
             lost = ["/".join(key) for key, known in zip(keys, is_known, strict=True) if not known]
             raise InputError(
                 f"The census lacks {len(lost):,} of the survey's {len(keys):,} places at the level "
                 f'{path[-1]}: {listed(lost)}. Mend the codes, or set unmatched="drop" or, without '
-                '`context`, "fit_only".'
+                'census means as covariates, "fit_only". For an effect of PSUs that the census '
+                'lacks, give `psu`, and name "survey.psu" in `effects`.'
             )
         return is_known[group]
 

@@ -1,7 +1,7 @@
 """The unit-level methods on data frames, each with its own keys written out."""
 
 # mypy: disable-error-code="empty-body"
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import wraps
 from typing import Any, Literal, ParamSpec
 
@@ -37,6 +37,92 @@ def _by_method(declared: Callable[Arguments, object]) -> Callable[Arguments, Res
 
 
 @_by_method
+def auto(
+    survey: pd.DataFrame,
+    census: pd.DataFrame,
+    *,
+    welfare: str,
+    area: str,
+    covariates: Names,
+    categorical: Names = (),
+    levels: Names | None = None,
+    report: Names | None = None,
+    by: Names = (),
+    indicators: Names = DEFAULT_INDICATORS,
+    lines: Lines | None = None,
+    functions: Functions | None = None,
+    weight: str | None = None,
+    size: str | None = None,
+    count: str | None = None,
+    id: str | None = None,
+    includes_survey: bool = True,
+    unmatched: Unmatched = "fail",
+    context: Names = (),
+    selection: str | Mapping[str, Any] = "none",
+    seed: int = 0,
+    threads: int | None = None,
+    strata: str | None = None,
+    psu: str | None = None,
+    transform: Transform = "calibrated",
+    transform_parameter: float | None = None,
+    transform_criterion: Literal["reml", "skewness"] = "reml",
+    effects: Names | None = None,
+    split: str | None = None,
+    weighted: bool | None = None,
+    replicates: int = 200,
+    unit_context: bool = False,
+    heteroskedasticity: Names = (),
+    simulations: int = 200,
+    fit: Literal["reml", "adjusted_reml", "ml", "h3"] = "adjusted_reml",
+    precision: str | None = None,
+    bootstrap: Literal["parametric", "wild"] = "parametric",
+    refit_transform: bool = False,
+    ridge: bool = True,
+    splines: bool = True,
+    interactions: bool = True,
+    error_variance: Sequence[Literal["covariates", "places"]] = ("covariates", "places"),
+    robust: bool = True,
+    mse: Literal["bootstrap", "posterior"] | None = None,
+    misfit: bool = True,
+    mse_inflation: float = 0.4,
+    sample_in_census: bool = True,
+) -> Result:
+    """Estimate by the recommended model: the most accurate on real incomes, with honest intervals.
+
+    Parameters
+    ----------
+    psu, strata
+        Columns of the survey that give its design. Name `psu` if the survey has one: the census
+        need not have its codes.
+    effects, transform, ridge, misfit
+        These and the other keys are as in `census_eb`, but none is needed. The table ``choices``
+        of the result says which were chosen, and why.
+
+    Returns
+    -------
+    Result
+        The estimates with their errors, the model's tables and its notes.
+
+    See Also
+    --------
+    estimate : The arguments that describe the data and what to estimate.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd, sae
+    >>> rng = np.random.default_rng(0)
+    >>> census = pd.DataFrame({"town": np.repeat(range(20), 50), "rooms": rng.integers(1, 6, 1000)})
+    >>> noise = rng.normal(0, 0.3, 20)[census["town"]] + rng.normal(0, 0.5, 1000)
+    >>> survey = census.assign(income=np.exp(6 + 0.2 * census["rooms"] + noise))[::5]
+    >>> result = sae.auto(
+    ...     survey, census, welfare="income", area="town", covariates=["rooms"], lines=600
+    ... )
+    >>> result.tables["choices"].set_index("key").loc["effects", "value"]
+    '["town"]'
+    """
+
+
+@_by_method
 def census_eb(
     survey: pd.DataFrame,
     census: pd.DataFrame,
@@ -61,6 +147,8 @@ def census_eb(
     selection: str | Mapping[str, Any] = "none",
     seed: int = 0,
     threads: int | None = None,
+    strata: str | None = None,
+    psu: str | None = None,
     transform: Transform = "log_shift",
     transform_parameter: float | None = None,
     transform_criterion: Literal["reml", "skewness"] = "reml",
@@ -71,10 +159,18 @@ def census_eb(
     unit_context: bool = False,
     heteroskedasticity: Names = (),
     simulations: int = 200,
-    fit: Literal["reml", "ml", "h3"] = "reml",
+    fit: Literal["reml", "adjusted_reml", "ml", "h3"] = "reml",
     precision: str | None = None,
     bootstrap: Literal["parametric", "wild"] = "parametric",
     refit_transform: bool = False,
+    ridge: bool = False,
+    splines: bool = False,
+    interactions: bool = False,
+    error_variance: Sequence[Literal["covariates", "places"]] = (),
+    robust: bool = False,
+    mse: Literal["bootstrap", "posterior"] | None = None,
+    misfit: bool = False,
+    mse_inflation: float = 0.0,
     sample_in_census: bool = False,
 ) -> Result:
     """Predict every census unit given the survey (CensusEB), with a bootstrap MSE.
@@ -84,7 +180,8 @@ def census_eb(
     transform, transform_parameter, transform_criterion
         The scale on which the model holds, its shift or power, and how that is chosen if not given.
     effects
-        The levels of the random effects; by default the area.
+        Up to three levels of random effects; by default the area. ``"survey.psu"`` stands for the
+        survey's own PSUs, in the column `psu`, whose codes the census need not have.
     split
         A category or a level, each value of which gets its own selection and fit.
     weighted
@@ -101,7 +198,14 @@ def census_eb(
     fit
         How the variances are estimated.
     sample_in_census
-        Whether to correct the MSE for a large sampling fraction.
+        Whether to allow for the sampled units being a large part of their area.
+    ridge, splines, interactions
+        Whether to shrink all terms in place of selecting some, and to add splines and products.
+    error_variance, robust
+        What the errors' variance depends on, and whether outliers' influence is bounded.
+    mse, misfit, mse_inflation
+        Where the MSE comes from, whether the model's misfit is added, and by how much it is raised
+        in an unsampled area.
 
     Returns
     -------
@@ -152,6 +256,8 @@ def eb(
     selection: str | Mapping[str, Any] = "none",
     seed: int = 0,
     threads: int | None = None,
+    strata: str | None = None,
+    psu: str | None = None,
     transform: Transform = "log_shift",
     transform_parameter: float | None = None,
     transform_criterion: Literal["reml", "skewness"] = "reml",
@@ -162,10 +268,18 @@ def eb(
     unit_context: bool = False,
     heteroskedasticity: Names = (),
     simulations: int = 200,
-    fit: Literal["reml", "ml", "h3"] = "reml",
+    fit: Literal["reml", "adjusted_reml", "ml", "h3"] = "reml",
     precision: str | None = None,
     bootstrap: Literal["parametric", "wild"] = "parametric",
     refit_transform: bool = False,
+    ridge: bool = False,
+    splines: bool = False,
+    interactions: bool = False,
+    error_variance: Sequence[Literal["covariates", "places"]] = (),
+    robust: bool = False,
+    mse: Literal["bootstrap", "posterior"] | None = None,
+    misfit: bool = False,
+    mse_inflation: float = 0.0,
 ) -> Result:
     """Keep the sampled units' welfare and predict the others (EB), with a bootstrap MSE.
 
@@ -176,7 +290,7 @@ def eb(
     transform, transform_parameter, transform_criterion, effects, split, weighted
         As in `census_eb`.
     replicates, bootstrap, refit_transform, unit_context, heteroskedasticity, precision
-        As in `census_eb`, as are `simulations` and `fit`.
+        As in `census_eb`, as are all the other keys.
 
     Returns
     -------
@@ -228,6 +342,8 @@ def ell(
     selection: str | Mapping[str, Any] = "none",
     seed: int = 0,
     threads: int | None = None,
+    strata: str | None = None,
+    psu: str | None = None,
     transform: Transform = "log_shift",
     transform_parameter: float | None = None,
     transform_criterion: Literal["reml", "skewness"] = "reml",
@@ -306,6 +422,8 @@ def hb(
     selection: str | Mapping[str, Any] = "none",
     seed: int = 0,
     threads: int | None = None,
+    strata: str | None = None,
+    psu: str | None = None,
     transform: Transform = "log_shift",
     transform_parameter: float | None = None,
     transform_criterion: Literal["reml", "skewness"] = "reml",

@@ -28,7 +28,7 @@ from sae.estimation.data.terms import Term
 from sae.estimation.execution import Execution
 from sae.estimation.results import Note, Result
 from sae.estimation.selection import SelectionOptions
-from sae.estimation.targets import Targets
+from sae.estimation.targets import Geography, Targets
 from sae.readers.options import SourceSettings
 from sae.toml_files import Expression, Name, Section
 
@@ -59,7 +59,9 @@ class Needs:
 
     data: Literal["units", "areas"] = "units"  # the survey and the census, or `Task.areas`
     context_only: bool = False  # whether it takes no covariate of the units themselves
+    every_category: bool = False  # whether a column's first category is a term too
     weights: bool = False
+    psu: bool = False  # the survey's own primary sampling units
     levels: tuple[str, ...] = ()  # at which every unit needs a code
     linked_levels: tuple[str, ...] = ()  # at which the survey's codes must be the census's
     regressors: tuple[str, ...] = ()  # further columns of both, numbers or categories
@@ -137,6 +139,14 @@ class Method(Section):
         """Yield what keeps the model from estimating these levels and indicators."""
         yield from ()
 
+    def adapted(self, geography: Geography, context: Sequence[str], *, has_units: bool) -> "Method":
+        """Return the model with the keys that follow from the rest of the specification."""
+        return self
+
+    @property
+    def uses_selection(self) -> bool:
+        return True
+
     def select(self, task: Task) -> Step[Any]:
         """Keep every candidate, unless the method has its own way to choose."""
         table = pd.DataFrame({"term": pd.array([term.name for term in task.candidates], "str")})
@@ -205,9 +215,11 @@ def _as_its_method(given: Any, info: ValidationInfo) -> Any:
     own, faults = dict(given), []
     for key in (key for key in given if not method.takes(key)):
         owners = {m.name(): m for m in Method.variants() if m.takes(key)}
-        defaults = [owner.model_fields[key].default for owner in owners.values()]
+        known = [method] if key in method.model_fields else owners.values()
+        defaults = [each.model_fields[key].default for each in known]
         # Another method's key does no harm at its default value.
-        if owners and (() if (value := own.pop(key)) == [] else value) not in defaults:
+        value = own.pop(key) if owners else None
+        if any((() if value == [] else value) != default for default in defaults):
             faults.append(f"`{key}` applies to {listed(owners)}, not to {name}: remove it")
     if faults:
         raise ValueError("; ".join(faults))

@@ -129,14 +129,14 @@ def _is_offered(covariate: Covariate, model: Method) -> bool:
 def _of_units(
     spec: Specification, model: Method, catalogue: Sequence[Covariate]
 ) -> dict[str, Covariate]:
-    """In the list of a model that takes context alone, a covariate stands for its census means."""
+    """A listed covariate brings its census means, if the model asks for context itself."""
     own, forced = model.covariates, selection_of(spec, model).force
     context_only, levels = model.needs.context_only, spec.linked_levels
-    chosen = {}
+    brings_means, chosen = context_only or model.context is not None, {}
     for c in catalogue:
         if c.level in levels if c.is_context else not context_only:
             is_default = _is_offered(c, model) or c.name in forced
-            is_meant = is_default and (own is None or (context_only and c.source in own))
+            is_meant = is_default and (own is None or (brings_means and c.source in own))
             if is_meant or c.name in (own or ()):
                 chosen[c.name] = c
     return chosen

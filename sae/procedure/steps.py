@@ -160,11 +160,15 @@ class ModelRun:
     @cached_property
     def candidates(self) -> list[Term]:
         terms: list[Term] = []
+        keeps_base = self.method.needs.every_category
         for covariate in self._covariates.values():
             if covariate.kind == "categorical":
-                terms += expand(self.survey.units, [], [covariate.name])
+                terms += expand(self.survey.units, [], [covariate.name], keeps_base=keeps_base)
             else:
-                terms.append(Number(covariate.name, is_context=covariate.is_context))
+                source = covariate.averaged if covariate.kind == "census_mean" else None
+                terms.append(
+                    Number(covariate.name, is_context=covariate.is_context, averages=source)
+                )
         return terms
 
     @cached_property

@@ -1,6 +1,7 @@
 """The methods in prose, written from the settings, for a publication's annex."""
 
-from collections.abc import Iterator, Mapping
+import tomllib
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from sae.charts.estimates import DIRECT
@@ -97,15 +98,22 @@ def _line(atlas: Atlas, name: str, line: float | dict[str, Any]) -> str:
 def _model(atlas: Atlas, name: str) -> Iterator[str]:
     settings = atlas.settings
     model = settings["models"][name]
-    if method := find_method(model["method"]):
+    if chosen := choices(atlas, name):
+        yield f"The keys of {name} were chosen automatically."
+        model = {**model, **tomllib.loads(pinned(chosen))}
+    uses_selection = False
+    if kind := find_method(model["method"]):
         parameters = atlas.tables.records("model.parameters", "where model = ?", [name])
         # Not validated: the run did that, under the rules of its own release.
-        yield from method.model_construct(**model).describe(Facts(name, atlas.area, parameters))
+        method = kind.model_construct(**model)
+        uses_selection = method.uses_selection
+        yield from method.describe(Facts(name, atlas.area, parameters))
     else:
         yield f"The model {name} uses the method {model['method']}."
     if model["split"]:
         yield f"It was fitted separately for each {model['split']}."
-    if (selection := settings["selection"] | (model.get("selection") or {}))["method"] == "lasso":
+    selection = settings["selection"] | (model.get("selection") or {})
+    if uses_selection and selection["method"] == "lasso":
         yield _selection(selection)
     if benchmark := model["benchmark"]:
         figures = "external figures" if benchmark["path"] else "the direct estimates"
@@ -114,6 +122,16 @@ def _model(atlas: Atlas, name: str) -> Iterator[str]:
             f"{_ADJUSTMENTS[benchmark['method']]} to agree with {figures} at the "
             f"{benchmark['level']} level."
         )
+
+
+def choices(atlas: Atlas, model: str) -> list[dict[str, Any]]:
+    """Return the keys that a model chose by itself, each with its value and its reason."""
+    return atlas.tables.records("model.choices", "where model = ?", [model])
+
+
+def pinned(chosen: Iterable[Mapping[str, Any]]) -> str:
+    """Return such keys as the lines of a pipeline file."""
+    return "\n".join(f"{row['key']} = {row['value']}" for row in chosen)
 
 
 def _selection(selection: Settings) -> str:

@@ -12,7 +12,7 @@ from sae.charts.figure import Figure
 from sae.charts.fits import FIT_TABLES, fit_figures, separate_fits
 from sae.charts.labels import PERCENT, Unit
 from sae.report.atlas import CAUTION, NATIONAL, OK, SUPPRESSED, Atlas, Key
-from sae.report.methods import method_name
+from sae.report.methods import choices, method_name, pinned
 
 _MOST_FITS = 12  # of one model
 _PARAMETERS = {
@@ -21,6 +21,7 @@ _PARAMETERS = {
     "var_unit": "Variance of unit errors",
     "transform_parameter": "Transformation parameter",
     "transform_shift": "Shift before the transformation",
+    "transform_floor": "Lowest welfare",
     "r2_marginal": "R², covariates alone",
     "r2_conditional": "R², with the effects",
     "intraclass_correlation": "Intraclass correlation",
@@ -28,6 +29,12 @@ _PARAMETERS = {
     "n_groups": "Groups in the fit",
     "n_areas_fitted": "Areas in the fit",
     "log_likelihood": "Log-likelihood",
+}
+_PREFIXES = {
+    "var": "Variance of {} effects",
+    "ridge": "Prior variance of a coefficient: {}",
+    "var_log_variance": "Variance of the errors' log variance, by {}",
+    "log_variance": "Log variance of errors: {}",
 }
 _YES_OR_NO = {"converged": "Converged", "weighted": "Weighted"}
 
@@ -48,6 +55,8 @@ class ModelSection:
     fits: list[FitSection]
     n_fits_left_out: int
     figures: list[Figure]
+    reasons: list[tuple[str, str]]  # for the keys that the model chose by itself
+    pinned: str
 
 
 def model_sections(atlas: Atlas) -> list[ModelSection]:
@@ -63,7 +72,11 @@ def model_sections(atlas: Atlas) -> list[ModelSection]:
         figures = _estimate_figures(atlas, model)
         if fits or figures:
             method = method_name(atlas.settings, model)
-            sections.append(ModelSection(model, method, shown, len(fits) - len(shown), figures))
+            chosen, n_left = choices(atlas, model), len(fits) - len(shown)
+            reasons = [(row["key"], row["reason"]) for row in chosen]
+            sections.append(
+                ModelSection(model, method, shown, n_left, figures, reasons, pinned(chosen))
+            )
     return sections
 
 
@@ -86,13 +99,16 @@ def _fit_section(label: str, tables: dict[str, pd.DataFrame]) -> FitSection:
         for term, estimate, se in rows("coefficients", "term", "estimate", "se")
     ]
     parameters = [
-        (_YES_OR_NO[name], bool(value))
-        if name in _YES_OR_NO
-        else (_PARAMETERS.get(name, name), value)
+        (_YES_OR_NO[name], bool(value)) if name in _YES_OR_NO else (_parameter_label(name), value)
         for name, value in rows("parameters", "name", "value")
     ]
     dropped = [(term, reason) for term, kept, reason, _ in candidates if not kept]
     return FitSection(label, coefficients, parameters, dropped, list(fit_figures(tables).values()))
+
+
+def _parameter_label(name: str) -> str:
+    prefix, _, rest = name.partition(":")
+    return _PREFIXES[prefix].format(rest) if prefix in _PREFIXES else _PARAMETERS.get(name, name)
 
 
 def _leading_keys(atlas: Atlas) -> dict[str, Key]:

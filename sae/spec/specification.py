@@ -91,9 +91,19 @@ class Specification(Section):
 
     @model_validator(mode="after")
     def _tables_agree(self) -> Self:
+        hierarchy, context = self.geography.hierarchy, self.covariates.context
+        for name, model in self.models.items():
+            try:
+                self.models[name] = model.adapted(hierarchy, context, has_units=self._has_units())
+            except ValueError as error:
+                raise ValueError(f"models.{name}: {error}") from None
         if faults := list(dict.fromkeys(self._faults())):
             raise ValueError("\n  ".join(faults))
         return self
+
+    def _has_units(self) -> bool:
+        """Whether the survey and the census describe units by the same covariates."""
+        return bool(self.covariates.names)
 
     def _faults(self) -> Iterator[str]:
         geography, by = self.geography, self.indicators.by

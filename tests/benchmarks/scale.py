@@ -20,6 +20,7 @@ COUNTRIES = {
 RANKED = ["gini", "qsr", "q10", "q25", "q50", "q75", "q90"]
 CASES = {
     "census_eb": {},
+    "auto": {"models": {"main": {"method": "auto"}}},
     "eb": {"survey": {"id": "id"}, "census": {"id": "id"}, "models": {"main": {"method": "eb"}}},
     "two_fold": {"models": {"main": {"effects": ["area", "psu"]}}},
     "h3_alpha": {"models": {"main": {"fit": "h3", "heteroskedasticity": ["x1", "x2"]}}},

@@ -39,6 +39,7 @@ class Number(Term):
     """A numeric column as it stands."""
 
     column: str
+    averages: Term | None = field(default=None, kw_only=True)  # if it is a census mean of a term
 
     @property
     def name(self) -> str:
@@ -75,13 +76,68 @@ class Category(Term):
         return np.asarray(rows[self.column] == wanted, dtype=np.float64)
 
 
+@dataclass(frozen=True)
+class Hinge(Term):
+    """How far a term exceeds a knot. A few of these make a linear spline."""
+
+    term: Term
+    knot: float
+
+    @property
+    def name(self) -> str:
+        return f"max({self.term.name} - {self.knot:.10g}, 0)"
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return self.term.columns
+
+    def values(self, rows: Batch | pd.DataFrame, categories: Categories = None) -> Floats:
+        return np.maximum(self.term.values(rows, categories) - self.knot, 0)
+
+
+@dataclass(frozen=True)
+class Product(Term):
+    """The interaction of two terms, each taken from its centre.
+
+    Each is first cut to the survey's range, since a product would magnify a census outlier.
+    """
+
+    factors: tuple[Term, Term]
+    ranges: tuple[tuple[float, float, float], ...]  # each factor's least value, centre and greatest
+
+    @property
+    def name(self) -> str:
+        return " * ".join(factor.name for factor in self.factors)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return tuple(column for factor in self.factors for column in factor.columns)
+
+    def values(self, rows: Batch | pd.DataFrame, categories: Categories = None) -> Floats:
+        first, second = (
+            np.clip(factor.values(rows, categories), least, most) - centre
+            for factor, (least, centre, most) in zip(self.factors, self.ranges, strict=True)
+        )
+        return first * second
+
+
 def expand(
-    units: pd.DataFrame, numeric: Sequence[str], categorical: Sequence[str] = ()
+    units: pd.DataFrame,
+    numeric: Sequence[str],
+    categorical: Sequence[str] = (),
+    *,
+    keeps_base: bool = False,
 ) -> list[Term]:
-    """Return a term per number, and per category but the first in the codes' order."""
+    """Return a term per number, and per category but the first in the codes' order.
+
+    With `keeps_base`, the first of three or more categories has a term too.
+    """
     terms: list[Term] = [Number(column) for column in numeric]
     for column in categorical:
-        terms += [Category(column, category) for category in rank_codes(units[column])[1][1:]]
+        found = rank_codes(units[column])[1]
+        terms += [
+            Category(column, c) for c in (found if keeps_base and len(found) > 2 else found[1:])
+        ]
     return terms
 
 

@@ -1,4 +1,4 @@
-"""CensusEB: every census unit is predicted given the survey, and a bootstrap gives the MSE."""
+"""CensusEB: every census unit is predicted given the survey, and draws give the MSE."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -8,13 +8,16 @@ import numpy as np
 
 from sae.estimation.data.arrays import Floats
 from sae.estimation.data.grouping import Adder
+from sae.estimation.execution import stream
 from sae.estimation.indicators.definitions import Indicator
 from sae.estimation.indicators.measures import line_values, unit_values
 from sae.estimation.nested_error.fit.bootstrap import Resample, run_bootstrap
+from sae.estimation.nested_error.fit.penalised import PenalisedFit
 from sae.estimation.nested_error.method import NestedErrorMethod
 from sae.estimation.nested_error.model.moments import Welfare
 from sae.estimation.nested_error.predict.additive import Totals
 from sae.estimation.nested_error.predict.estimates import DrawRequest, Draws
+from sae.estimation.nested_error.predict.finite_areas import with_clustering, with_own_sample
 from sae.estimation.registry import Task, register
 from sae.estimation.results import Note
 
@@ -23,12 +26,12 @@ from sae.estimation.results import Note
 class CensusEb(NestedErrorMethod):
     title = "CensusEB"
     predictor = "the census empirical best predictor (Corral, Molina and Nguyen, 2021)"
-    most_levels = 2
+    fits = ("reml", "adjusted_reml", "ml", "h3")
+    most_levels = 3
 
     method: str = "census_eb"
     bootstrap: Literal["parametric", "wild"] = "parametric"
     refit_transform: bool = False
-    sample_in_census: bool = False
 
     def faults(self) -> Iterator[str]:
         yield from super().faults()
@@ -36,9 +39,18 @@ class CensusEb(NestedErrorMethod):
         if self.refit_transform and not is_chosen:
             yield "`refit_transform` needs a transform that is chosen from the data"
 
+    @property
+    def bootstrap_keys(self) -> list[str]:
+        own = {
+            "`refit_transform`": self.refit_transform,
+            "a wild `bootstrap`": self.bootstrap == "wild",
+        }
+        return [*super().bootstrap_keys, *(key for key, is_stated in own.items() if is_stated)]
+
     def cautions(self, task: Task) -> Iterator[Note]:
         yield from super().cautions(task)
-        if self.sample_in_census and not all(i.is_additive for i in task.targets.indicators):
+        has_ranked = not all(indicator.is_additive for indicator in task.targets.indicators)
+        if self.sample_in_census and has_ranked and not self.posterior_keys:
             yield Note(
                 "sample_in_census",
                 "`sample_in_census` corrects the MSE of the mean, FGT and the number of poor only.",
@@ -46,6 +58,26 @@ class CensusEb(NestedErrorMethod):
             )
 
     def draw(self, request: DrawRequest) -> Draws:
+        fit, places = request.fit, request.domains.places
+        draws = (
+            self._posterior(request, fit)
+            if isinstance(fit, PenalisedFit)
+            else self._resample(request)
+        )
+        if draws.drawn is None or draws.drawn.unlinked is None:
+            return draws
+        return replace(draws, drawn=with_clustering(draws.drawn, fit, places, request.counts()))
+
+    def _posterior(self, request: DrawRequest, fit: PenalisedFit) -> Draws:
+        task, sets = request.task, [fit.point]
+        if self.replicates:
+            generator = stream(task.seed, task.name, "parameters", request.stream)
+            sets.append(fit.draw(self.replicates, generator))
+        if self.sample_in_census:
+            sets = [with_own_sample(s, fit, request.domains.places, request.counts()) for s in sets]
+        return Draws(sets[0], sets[1] if self.replicates else None)
+
+    def _resample(self, request: DrawRequest) -> Draws:
         additive = [indicator for indicator in request.indicators if indicator.is_additive]
         if not (self.sample_in_census and additive and self.replicates):
             return self._bootstrap(request, None)[0]
@@ -79,9 +111,13 @@ class CensusEb(NestedErrorMethod):
     def describe_errors(self) -> str:
         if not self.replicates:
             return "No mean squared errors were estimated."
+        source = f"a {self.bootstrap} bootstrap with {self.replicates:,} replicates"
+        if self.posterior_keys:
+            source = f"{self.replicates:,} draws of the parameters given the survey"
+        added = ", plus the misfit that the survey cannot rule out" if self.misfit else ""
+        raised = f" They are raised by up to {self.mse_inflation:.0%} where few PSUs were sampled."
         return (
-            f"Mean squared errors come from a {self.bootstrap} bootstrap with "
-            f"{self.replicates:,} replicates."
+            f"Mean squared errors come from {source}{added}.{raised if self.mse_inflation else ''}"
         )
 
 

@@ -21,10 +21,10 @@ class Eb(CensusEb):
 
     method: str = "eb"
 
-    def draw(self, request: DrawRequest) -> Draws:
+    def _resample(self, request: DrawRequest) -> Draws:
         # The sampled units cancel from the error of a sum, but not from that of a ranking.
         if not self.replicates or all(i.is_additive for i in request.indicators):
-            return super().draw(request)
+            return super()._resample(request)
         inverse = request.fit.transform.inverse
         draws, welfare = self._bootstrap(request, lambda resample: inverse(resample.y))
         return replace(draws, surveys=np.concatenate(welfare))

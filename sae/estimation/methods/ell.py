@@ -16,6 +16,7 @@ from sae.estimation.nested_error.method import NestedErrorMethod
 from sae.estimation.nested_error.model.effects import LevelEffects, NestedEffects
 from sae.estimation.nested_error.model.errors import Empirical
 from sae.estimation.nested_error.model.parameters import Parameters
+from sae.estimation.nested_error.options import REFINEMENTS
 from sae.estimation.nested_error.predict.estimates import DrawRequest, Draws
 from sae.estimation.registry import Task, register
 from sae.estimation.results import Note
@@ -26,7 +27,7 @@ class Ell(NestedErrorMethod):
     title = "ELL"
     predictor = "the simulation method of Elbers, Lanjouw and Lanjouw (2003)"
     fits = ("reml", "ml", "h3", "moments")
-    refused_keys = ("precision",)
+    refused_keys = ("precision", *REFINEMENTS)
     idle_keys = ("replicates",)
 
     method: str = "ell"
@@ -56,7 +57,7 @@ class Ell(NestedErrorMethod):
         drawn = self._parameters(fit, stream(task.seed, task.name, "parameters", request.stream))
         if self.errors == "empirical":
             drawn = _with_own_residuals(fit, drawn)
-        return Draws(replace(fit.point, effects=central), drawn)
+        return Draws(replace(fit.point, effects=central), drawn, is_averaged=True)
 
     def _parameters(self, fit: Fit, generator: np.random.Generator) -> Parameters:
         """Draw b, the cluster variance and alpha from their sampling distributions."""

@@ -27,6 +27,7 @@ from sae.estimation.nested_error.method import NestedErrorMethod
 from sae.estimation.nested_error.model.errors import UnitVariance
 from sae.estimation.nested_error.model.parameters import Parameters, concatenate
 from sae.estimation.nested_error.model.transformations import Transformation
+from sae.estimation.nested_error.options import REFINEMENTS
 from sae.estimation.nested_error.predict.estimates import DrawRequest, Draws, predict_domains
 from sae.estimation.registry import Task, register
 from sae.estimation.results import Note, Result
@@ -53,7 +54,7 @@ class Hb(NestedErrorMethod):
     title = "Hierarchical Bayes"
     predictor = "the hierarchical Bayes method of Molina, Nandram and Rao (2014)"
     tables = TABLES | {"rho_posterior": _rho_posterior, "cross_validation": _cross_validation}
-    refused_keys = ("heteroskedasticity", "simulations", "unit_context")
+    refused_keys = ("heteroskedasticity", "simulations", "unit_context", *REFINEMENTS)
     idle_keys = ("fit", "weighted", "replicates")
     sampled_units = "if_found"
     intervals_hold_estimates = False
@@ -75,7 +76,8 @@ class Hb(NestedErrorMethod):
     def draw(self, request: DrawRequest) -> Draws:
         task, fit = request.task, request.fit
         generator = stream(task.seed, task.name, "parameters", request.stream)
-        return Draws(fit.point, _posterior(fit).draw(self.draws, fit.transform, generator))
+        drawn = _posterior(fit).draw(self.draws, fit.transform, generator)
+        return Draws(fit.point, drawn, is_averaged=True)
 
     def predict(self, task: Task, fitted: Fits) -> Result:
         result = predict_domains(

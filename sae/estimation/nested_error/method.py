@@ -15,7 +15,7 @@ from sae.estimation.nested_error.fit.splits import (
     fit_by_split,
     select_by_split,
 )
-from sae.estimation.nested_error.options import NestedErrorOptions
+from sae.estimation.nested_error.options import SURVEY_PSU, NestedErrorOptions
 from sae.estimation.nested_error.predict.estimates import DrawRequest, Draws, predict_domains
 from sae.estimation.registry import FIT_NAMES, Facts, Step, Task
 from sae.estimation.results import Note, Result, idle_keys_note
@@ -27,6 +27,7 @@ _RESPONSES = {
     "box_cox": "a Box-Cox transformation of welfare",
     "box_cox_log": "a Box-Cox transformation of log welfare",
     "dual": "a dual power transformation of welfare",
+    "calibrated": "welfare on a scale that is fitted with the model to the survey's distribution",
     "ordered_quantile": "the normal scores of welfare",
 }
 
@@ -81,15 +82,21 @@ class NestedErrorMethod(NestedErrorOptions):
         elif len(chosen) == 1:
             response += f" (parameter {figure_text(chosen[0])}, chosen from the survey)"
         covariates = " on census means alone" if self.unit_context else ""
+        levels = ["sampled PSU" if n == SURVEY_PSU else n for n in self.effects or [facts.area]]
         weighted = facts.values("weighted")
         weights = f", {'with' if any(weighted) else 'without'} survey weights" if weighted else ""
         yield f"The model {facts.name} uses {self.predictor}."
         yield (
             f"A nested error regression of {response}{covariates}, with a random effect for each "
-            f"{joined(self.effects or [facts.area])}, was fitted {self.describe_fit()}{weights}."
+            f"{joined(levels)}, was fitted {self.describe_fit()}{weights}."
         )
-        if self.heteroskedasticity:
-            yield f"The unit errors' variance depends on {joined(self.heteroskedasticity)}."
+        if self.ridge:
+            kinds = {"covariates": True, "splines": self.splines, "interactions": self.interactions}
+            yield f"Ridge penalties shrink its {joined(k for k in kinds if kinds[k])}."
+        if depends := self.heteroskedasticity or self.error_variance:
+            yield f"The unit errors' variance depends on {joined(depends)}."
+        if self.robust:
+            yield "The influence of outlying units is bounded."
         yield self.describe_errors()
 
     def describe_fit(self) -> str:

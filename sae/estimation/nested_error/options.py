@@ -1,6 +1,6 @@
 """The keys that the nested error methods share, and the rules between them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import Field, field_validator
@@ -10,9 +10,15 @@ from sae.estimation.registry import Method, Needs
 from sae.estimation.targets import Geography
 
 Transform = Literal[
-    "none", "log", "log_shift", "box_cox", "box_cox_log", "dual", "ordered_quantile"
+    "none", "log", "log_shift", "box_cox", "box_cox_log", "dual", "ordered_quantile", "calibrated"
 ]
 WITH_PARAMETER = ("log_shift", "box_cox", "box_cox_log", "dual")
+SURVEY_PSU = "survey.psu"  # among `effects`: the survey's own PSUs, which the census need not have
+# The keys that take CensusEB beyond the textbook.
+REFINEMENTS = (
+    *("ridge", "splines", "interactions", "error_variance", "robust"),
+    *("mse", "misfit", "mse_inflation", "sample_in_census"),
+)
 FITTED = "yhat"  # among the alpha model's regressors, the fitted value
 
 
@@ -38,7 +44,7 @@ class NestedErrorOptions(Method):
     transform: Transform = "log_shift"
     transform_parameter: Annotated[float, Field(allow_inf_nan=False)] | None = None
     transform_criterion: Literal["reml", "skewness"] = "reml"
-    fit: Literal["reml", "ml", "h3", "moments"] = "reml"
+    fit: Literal["reml", "ml", "h3", "moments", "adjusted_reml"] = "reml"
     weighted: bool | None = None  # if the survey has weights
     effects: Annotated[tuple[str, ...], Field(min_length=1)] | None = None
     unit_context: bool = False
@@ -46,8 +52,19 @@ class NestedErrorOptions(Method):
     precision: str | None = None
     simulations: Annotated[int, Field(ge=2)] = 200
     replicates: Annotated[int, Field(ge=0)] = 200
+    sample_in_census: bool = False
+    ridge: bool = False
+    splines: bool = False
+    interactions: bool = False
+    error_variance: tuple[Literal["covariates", "places"], ...] = ()
+    robust: bool = False
+    mse: Literal["bootstrap", "posterior"] | None = (
+        None  # the bootstrap, if the other keys allow it
+    )
+    misfit: bool = False
+    mse_inflation: Annotated[float, Field(ge=0, le=10)] = 0.0
 
-    @field_validator("effects", "heteroskedasticity", mode="before")
+    @field_validator("effects", "heteroskedasticity", "error_variance", mode="before")
     @classmethod
     def _accept_one_name(cls, given: Any) -> Any:
         if isinstance(given, bool):
@@ -67,6 +84,14 @@ class NestedErrorOptions(Method):
         if len(effects) > self.most_levels:
             most = "one level" if self.most_levels == 1 else f"at most {self.most_levels} levels"
             yield f"{self.method} takes {most} of `effects`"
+        if effects == (SURVEY_PSU,):
+            yield f"`effects` needs a level of the census beside {SURVEY_PSU}, such as the area"
+        if (self.splines or self.interactions) and not self.ridge:
+            yield "`splines` and `interactions` need `ridge`"
+        if self.transform == "calibrated" and not self.takes("mse"):
+            yield f"{self.method} cannot use the calibrated transform"
+        if self.posterior_keys and (others := self.bootstrap_keys):
+            yield f"{self.posterior_keys[0]} cannot be combined with {listed(others)}"
         if len(effects) > 1 and self.fit == "h3":
             yield 'several levels of `effects` need fit = "reml" or "ml"'
         if self.fit not in self.fits:
@@ -74,6 +99,44 @@ class NestedErrorOptions(Method):
         is_henderson = self.fit == "h3" and "fit" not in self.idle_keys
         if self.precision and (self.heteroskedasticity or is_henderson):
             yield '`precision` cannot be combined with `heteroskedasticity` or fit = "h3"'
+
+    def adapted(self, geography: Geography, context: Sequence[str], *, has_units: bool) -> Method:
+        if "psu" not in (self.effects or ()) or "psu" in geography.levels:
+            return self
+        effects = [SURVEY_PSU if level == "psu" else level for level in self.effects or ()]
+        return self.model_validate(self.model_dump(exclude_unset=True) | {"effects": effects})
+
+    @property
+    def posterior_keys(self) -> list[str]:
+        """The stated choices that need the penalised fit, with its posterior draws."""
+        stated = {
+            "`ridge`": self.ridge,
+            "`error_variance`": self.error_variance,
+            "`robust`": self.robust,
+            'transform = "calibrated"': self.transform == "calibrated",
+            'fit = "adjusted_reml"': self.fit == "adjusted_reml",
+            'mse = "posterior"': self.mse == "posterior",
+        }
+        return [key for key, is_stated in stated.items() if is_stated]
+
+    @property
+    def bootstrap_keys(self) -> list[str]:
+        """The stated choices that only the textbook fit has."""
+        stated = {
+            "`heteroskedasticity`": self.heteroskedasticity,
+            "`precision`": self.precision,
+            f'fit = "{self.fit}"': self.fit not in ("reml", "adjusted_reml"),
+            'mse = "bootstrap"': self.mse == "bootstrap",
+        }
+        return [key for key, is_stated in stated.items() if is_stated]
+
+    @property
+    def itemises_mse(self) -> bool:
+        return bool(self.replicates and (self.posterior_keys or self.misfit or self.mse_inflation))
+
+    @property
+    def uses_selection(self) -> bool:
+        return not self.ridge
 
     @property
     def chooses_parameter(self) -> bool:
@@ -91,9 +154,12 @@ class NestedErrorOptions(Method):
     @property
     def needs(self) -> Needs:
         regressors = (parse_regressor(entry)[0] for entry in self.heteroskedasticity)
+        levels = tuple(level for level in self.effects or () if level != SURVEY_PSU)
         return Needs(
-            levels=self.effects or (),
-            linked_levels=(self.effects or ()) if self.links_effects else (),
+            levels=levels,
+            linked_levels=levels if self.links_effects else (),
+            psu=SURVEY_PSU in (self.effects or ()),
+            every_category=self.ridge,
             regressors=tuple(dict.fromkeys(name for name in regressors if name is not None)),
             positive=() if self.precision is None else (self.precision,),
             weights=bool(self.weighted),
@@ -103,4 +169,5 @@ class NestedErrorOptions(Method):
 
     def effect_levels(self, geography: Geography) -> list[str]:
         """Return the levels of the random effects, coarse to fine."""
-        return [level for level in geography.levels if level in (self.effects or [geography.area])]
+        stated = self.effects or [geography.area]
+        return [level for level in (*geography.levels, SURVEY_PSU) if level in stated]

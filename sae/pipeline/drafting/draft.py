@@ -72,7 +72,7 @@ def _of_units(
         _comment(_unshared(survey, census)),
         _source("survey", paths[0], survey_roles),
         _source("census", paths[1], census_roles),
-        chain(_variables(levels, uses), _unit_model(levels)),
+        chain(_variables(levels, uses), _unit_model()),
     ]
 
 
@@ -103,7 +103,7 @@ def _of_areas(
         _source("direct", paths[0], roles),
         _source("census", paths[1], census_roles),
         _variables(levels, uses),
-        iter(["[models.main]", 'method = "fay_herriot"']),
+        iter(["[models.main]", 'method = "auto"']),
     ]
 
 
@@ -194,12 +194,11 @@ def _variables(levels: Sequence[str], uses: Mapping[str, str]) -> Iterator[str]:
         yield f"{kind} = {_toml([name for name, use in uses.items() if use == kind])}"
 
 
-def _unit_model(levels: Sequence[str]) -> Iterator[str]:
-    yield f"# context = {_toml(levels[-1:])}  # adds the covariates' census means"
+def _unit_model() -> Iterator[str]:
     yield "\n[indicators]"
     yield "lines = { relative = { median = 0.6 } }  # or an amount: { national = 1100 }"
     yield "\n[models.main]"
-    yield 'method = "census_eb"'
+    yield 'method = "auto"'
 
 
 def _comment(lines: Iterable[str]) -> Iterator[str]:

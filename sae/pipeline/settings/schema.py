@@ -119,6 +119,9 @@ class Settings(Specification):
             indicators = {"names": [direct["indicator"]], **indicators}
         return {**given, "indicators": indicators}
 
+    def _has_units(self) -> bool:
+        return self.survey is not None and super()._has_units()
+
     def _faults(self) -> Iterator[str]:
         if (self.survey is None) == (self.direct is None):
             raise ValueError("Give either a [survey] table or a [direct] table.")
@@ -161,6 +164,8 @@ class Settings(Specification):
                 yield "there is no survey to benchmark to. Name a file in `benchmark.path`."
         elif needs.weights and not self.survey.weight:
             yield "`weighted` needs `survey.weight`."
+        elif needs.psu and not self.survey.psu:
+            yield "an effect of the survey's own PSUs needs `survey.psu`."
         elif needs.sampled_units == "required" and not self.links_units:
             yield (
                 f"{model.method} must find the sampled units in the census. Set `id` in both "

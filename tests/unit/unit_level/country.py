@@ -57,6 +57,7 @@ def fit(survey, *, weight=None, covariates=("x1", "x2"), **options):
         text=(*LEVELS, "sex"),
         numeric=[*covariates, "x1", "x2", "precision"],
         weight=weight,
+        psu=LEVELS,
     )
     return engine.Fitted(
         engine.method(**{"transform": "log", **options}), sample, covariates, GEOGRAPHY

@@ -32,13 +32,15 @@ def covariance(survey, levels, variances, precision=1.0):
 
 def variances(model):
     found = parameters(model.tables)
-    return found[found.index.str.startswith("var_")].to_numpy()
+    return found[found.index.str.startswith("var")].to_numpy()
 
 
 @settings(max_examples=25)
 @given(
     seed=st.integers(0, 1000),
-    levels=st.sampled_from([("area",), ("psu",), ("area", "psu"), ("state", "area")]),
+    levels=st.sampled_from(
+        [("area",), ("psu",), ("area", "psu"), ("state", "area"), ("state", "area", "psu")]
+    ),
     method=st.sampled_from(["reml", "ml"]),
     precision=st.sampled_from([None, "precision"]),
     sd=st.sampled_from([0, 0.3, 3]),

@@ -40,6 +40,8 @@ class Regressors:
     def columns(
         self, x: Sequence[Floats], n: int, values: Callable[[Term], Floats]
     ) -> list[Floats]:
+        if not any(power for _, power in self.factors):
+            return [values(term) for term, _ in self.factors if term]
         fitted = linear_predictor(self.least_squares, x, n)
         return [fitted**power * (values(term) if term else 1.0) for term, power in self.factors]
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from sae.estimation.data.arrays import Floats
 from sae.estimation.execution import Execution, stream
-from sae.estimation.nested_error.fit.fitting import Fit
+from sae.estimation.nested_error.fit.fitting import Fit, unlinking
 from sae.estimation.nested_error.model.effects import LevelEffects, NestedEffects
 from sae.estimation.nested_error.model.errors import NORMAL, Empirical, ErrorDistribution
 from sae.estimation.nested_error.model.parameters import Parameters, concatenate
@@ -71,7 +71,11 @@ def run_bootstrap(
         mean = fitted + total
         y = mean + sd * (noise if wild is None else np.copysign(wild, noise))
         measured = None if measure is None else measure(Resample(y, mean, variance, errors))
-        return replace(truth, errors=errors), *_refit(fit, y, refits_transform), measured
+        return (
+            unlinking(replace(truth, errors=errors), sample),
+            *_refit(fit, y, refits_transform),
+            measured,
+        )
 
     size, n = max(1, _CHUNK_VALUES // len(sd)), fit.options.replicates
     chunks = [range(n)[at : at + size] for at in range(0, n, size)]

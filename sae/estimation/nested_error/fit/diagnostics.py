@@ -4,12 +4,14 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
+from scipy.special import fdtrc
 
 from sae.errors import listed
 from sae.estimation.data.arrays import Floats
-from sae.estimation.data.grouping import Nesting
+from sae.estimation.data.grouping import Nesting, number_combinations
 from sae.estimation.data.terms import INTERCEPT, Term
 from sae.estimation.nested_error.fit.fitting import Fit
+from sae.estimation.nested_error.options import SURVEY_PSU
 from sae.estimation.results import Note
 from sae.estimation.targets import Geography
 
@@ -17,6 +19,8 @@ Builder = Callable[[Fit, Geography], pd.DataFrame]
 
 EFFECT_VARIANCES = ("var_area", "var_subarea")  # their names, coarse first
 _ROUNDING = 1e-9
+_PSU_SIGNIFICANCE = 0.001
+_PSU_DESIGN_EFFECT = 1.25
 
 
 def _text(values: Sequence[str | None]) -> pd.api.extensions.ExtensionArray:
@@ -37,7 +41,10 @@ def coefficients(fit: Fit, geography: Geography) -> pd.DataFrame:
 def parameters(fit: Fit, geography: Geography) -> pd.DataFrame:
     sample, solution = fit.sample, fit.solution
     components = solution.components
-    values = dict(zip(EFFECT_VARIANCES, components.effects[:, 0], strict=False))
+    names: Sequence[str] = EFFECT_VARIANCES
+    if len(sample.keys) > len(names) or SURVEY_PSU in sample.keys or fit.options.posterior_keys:
+        names = [f"var:{level}" for level in sample.keys]
+    values = dict(zip(names, components.effects[:, 0], strict=False))
     var_effects, var_errors = (
         sum(values.values()),
         np.average(fit.unit_variances, weights=sample.weights),
@@ -55,9 +62,7 @@ def parameters(fit: Fit, geography: Geography) -> pd.DataFrame:
         "n_groups": len(sample.inner),
         "weighted": np.ptp(sample.weights) > 0,
     }
-    if fit.alpha is not None and solution.unit.alpha is not None:
-        names = (f"alpha:{name}" for name in fit.alpha.regressors.names)
-        values |= zip(names, solution.unit.alpha[0], strict=True)
+    values |= fit.own_parameters
     return pd.DataFrame(
         {"name": _text(list(values)), "value": np.array(list(values.values()), float)}
     )
@@ -93,7 +98,7 @@ def effects(fit: Fit, geography: Geography) -> pd.DataFrame:
     above_mean = above_variance = np.zeros(1)
     for (level, keys), given, members, rows in zip(
         sample.keys.items(),
-        fit.point.effects.levels,
+        fit.solution.gls.effects(fit.solution.residuals).levels,
         sample.nestings,
         sample.row_groups,
         strict=True,
@@ -103,7 +108,7 @@ def effects(fit: Fit, geography: Geography) -> pd.DataFrame:
         variance = given.variance[0, :-1] + (1 - carry) ** 2 * above_variance
         above_mean = members.spread(above_mean + mean)
         above_variance = members.spread(given.variance[0, :-1] + carry**2 * above_variance)
-        codes = dict(zip(geography.path(level), zip(*keys, strict=True), strict=True))
+        codes = dict(zip(geography.levels, zip(*keys, strict=True), strict=False))
         table = {
             "level": _text([level] * len(keys)),
             **{name: _text(codes.get(name, [None] * len(keys))) for name in geography.levels},
@@ -126,9 +131,12 @@ def _changes_without(fit: Fit, groups: Nesting) -> Floats:
     changes = np.full(pulls.shape, np.nan)
     for group, (start, count) in enumerate(zip(groups.starts, groups.counts, strict=True)):
         rows = slice(start, start + count)
-        rest = np.eye(len(pulls)) - gls.influence[:, rows] @ x[rows]
+        out, back, pull = gls.influence[:, rows], x[rows], pulls[:, group]
+        is_small = count < len(pull)  # then Woodbury's identity gives the smaller system
+        rest = np.eye(min(count, len(pull))) - (back @ out if is_small else out @ back)
         if abs(np.linalg.det(rest)) > _ROUNDING:  # else the group alone fixes a coefficient
-            changes[:, group] = np.linalg.solve(rest, pulls[:, group])
+            solved = np.linalg.solve(rest, back @ pull if is_small else pull)
+            changes[:, group] = pull + out @ solved if is_small else solved
     return changes
 
 
@@ -161,6 +169,7 @@ def about_fit(fit: Fit, offered: Sequence[Term]) -> Iterator[Note]:
                 f"The variance of the {level} effects is estimated as zero. The estimates then "
                 f"ignore each {level}'s own sample, and their MSE may be too small.",
             )
+    yield from _psu_effects(fit)
     if not fit.solution.converged[0]:
         yield Note("not_converged", "The search for the variances did not converge.")
     if fit.choice.is_at_edge:
@@ -170,4 +179,28 @@ def about_fit(fit: Fit, offered: Sequence[Term]) -> Iterator[Note]:
             f"{fit.transform.parameters['transform_parameter']:.6g}. "
             "Another transform may fit better.",
             "info",
+        )
+
+
+def _psu_effects(fit: Fit) -> Iterator[Note]:
+    """Test whether the PSUs within the model's finest groups differ by more than chance."""
+    sample, groups = fit.sample, fit.sample.inner
+    psu, example = number_combinations([groups.group, sample.psu])
+    between, within = len(example) - len(groups), len(psu) - len(example)
+    if not (between and within and fit.options.links_effects):
+        return
+    residuals = fit.solution.residuals[0]
+    of_psu = (np.bincount(psu, residuals) / np.bincount(psu))[psu]
+    of_group = groups.spread(groups.sums(residuals) / groups.counts)
+    ratio = (
+        np.sum((of_psu - of_group) ** 2) / between / (np.sum((residuals - of_psu) ** 2) / within)
+    )
+    if ratio > _PSU_DESIGN_EFFECT and fdtrc(between, within, ratio) < _PSU_SIGNIFICANCE:
+        levels = ", ".join(f'"{level}"' for level in (*sample.linked_levels[-2:], SURVEY_PSU))
+        yield Note(
+            "psu_effects",
+            f"Units of one PSU resemble each other: the PSUs' means vary {ratio:.1f} times as much "
+            "as the model expects. So it trusts each area's sample too much, and its intervals are "
+            f'too narrow. Use method = "auto", or census_eb with effects = [{levels}], which needs '
+            "no PSU codes in the census.",
         )

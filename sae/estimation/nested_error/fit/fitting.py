@@ -1,6 +1,6 @@
 """Fits the nested error model to one sample: once to the survey, then to each replicate."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,16 +8,17 @@ import pandas as pd
 
 from sae.errors import ModelError
 from sae.estimation.data.arrays import Bools, Floats
-from sae.estimation.nested_error.fit.alpha import AlphaModel
+from sae.estimation.nested_error.fit.alpha import AlphaModel, Regressors
 from sae.estimation.nested_error.fit.gls import Components, Gls
 from sae.estimation.nested_error.fit.henderson import henderson
 from sae.estimation.nested_error.fit.likelihood import Likelihood
 from sae.estimation.nested_error.fit.sample import Sample
 from sae.estimation.nested_error.fit.transform_search import Choice, choose_transform
+from sae.estimation.nested_error.model.effects import NestedEffects
 from sae.estimation.nested_error.model.errors import UnitVariance
 from sae.estimation.nested_error.model.parameters import Parameters
 from sae.estimation.nested_error.model.transformations import Transformation
-from sae.estimation.nested_error.options import NestedErrorOptions
+from sae.estimation.nested_error.options import SURVEY_PSU, NestedErrorOptions
 
 _EXACT_FIT = 1e-20  # a variance this small against the response's mean square is rounding
 
@@ -43,6 +44,8 @@ class Fit:
     _rescales_alpha = True
 
     def __init__(self, sample: Sample, units: pd.DataFrame, options: NestedErrorOptions) -> None:
+        check_size(sample)
+        check_identified(sample)
         self.sample, self.options = sample, options
         self._restricted = Likelihood(sample)
         self._likelihood = self._restricted
@@ -51,11 +54,7 @@ class Fit:
         self.choice = self.choose(sample.welfare)
         self.y = self.transform.forward(sample.welfare)
         y = self.y[None]
-        if np.mean((y - sample.least_squares(y) @ sample.x.T) ** 2) <= _EXACT_FIT * np.mean(y**2):
-            raise ModelError(
-                "The covariates give welfare exactly, so there is no error to model. "
-                "Remove the covariate that restates welfare."
-            )
+        check_inexact(sample, y)
         self.alpha = None
         if options.heteroskedasticity:
             rows, weights = units.iloc[sample.rows], self._alpha_weights()
@@ -65,6 +64,24 @@ class Fit:
     @property
     def transform(self) -> Transformation:
         return self.choice.transform
+
+    @property
+    def regressors(self) -> Regressors | None:
+        """The columns on which the errors' variance depends."""
+        return None if self.alpha is None else self.alpha.regressors
+
+    @property
+    def information(self) -> Floats:
+        """How much each row tells of its transformed welfare: less than 1 if it is censored."""
+        return np.ones(len(self.y))
+
+    @property
+    def own_parameters(self) -> dict[str, float]:
+        """Further rows for the table `parameters`."""
+        if self.regressors is None or self.solution.unit.alpha is None:
+            return {}
+        names = (f"alpha:{name}" for name in self.regressors.names)
+        return dict(zip(names, self.solution.unit.alpha[0], strict=True))
 
     def choose(self, welfare: Floats, *, keep_mean: bool = False) -> Choice:
         return choose_transform(
@@ -104,7 +121,7 @@ class Fit:
         """Return the model of the census, given the sample."""
         coefficients = solution.coefficients @ self.sample.basis.to_design.T
         effects = solution.gls.effects(solution.residuals)
-        return Parameters(transforms, coefficients, solution.unit, effects)
+        return unlinking(Parameters(transforms, coefficients, solution.unit, effects), self.sample)
 
     @cached_property
     def point(self) -> Parameters:
@@ -119,6 +136,22 @@ class Fit:
     def coefficient_moments(self) -> tuple[Floats, Floats]:
         """Return the coefficients of the sample's basis, and their covariance."""
         return self.solution.coefficients[0], self.solution.gls.covariance()
+
+
+def unlinking(parameters: Parameters, sample: Sample) -> Parameters:
+    """Of the effect of the survey's own PSUs, keep only the variance: the census lacks them."""
+    if SURVEY_PSU not in sample.keys:
+        return parameters
+    *linked, psus = parameters.effects.levels
+    return replace(parameters, effects=NestedEffects(tuple(linked)), unlinked=psus.prior)
+
+
+def check_inexact(sample: Sample, y: Floats) -> None:
+    if np.mean((y - sample.least_squares(y) @ sample.x.T) ** 2) <= _EXACT_FIT * np.mean(y**2):
+        raise ModelError(
+            "The covariates give welfare exactly, so there is no error to model. "
+            "Remove the covariate that restates welfare."
+        )
 
 
 def check_size(sample: Sample) -> None:

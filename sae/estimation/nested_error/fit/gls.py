@@ -34,12 +34,19 @@ class Components:
 
 
 class Gls:
-    """`relative` holds the rows' variances over `components.unit`: (r, n), or (1, n) for all."""
+    """`relative` holds the rows' variances over `components.unit`: (r, n), or (1, n) for all.
+
+    `priors` are the variances of ridge priors on the coefficients, infinite where there is none.
+    """
 
     def __init__(
-        self, sample: Sample, components: Components, relative: Floats | None = None
+        self,
+        sample: Sample,
+        components: Components,
+        relative: Floats | None = None,
+        priors: Floats | None = None,
     ) -> None:
-        self._sample, self._components = sample, components
+        self._sample, self._components, self._priors = sample, components, priors
         self._relative = 1 / sample.precision[None] if relative is None else relative
         groups, w = sample.inner, sample.weights
         self.row_weights = w / self._relative
@@ -66,7 +73,10 @@ class Gls:
         weighted = sample.x.T * self.row_weights[:, None]
         sx = sample.inner.sums(weighted)
         carried = self._carried(sx, len(self._shares))
-        return weighted @ sample.x - carried @ (sx / self._totals[:, None]).mT, carried
+        matrix = weighted @ sample.x - carried @ (sx / self._totals[:, None]).mT
+        if self._priors is not None:
+            matrix += self._components.unit[:, None, None] * np.diag(1 / self._priors)
+        return matrix, carried
 
     def _carried(self, sums: Floats, level: int) -> Floats:
         carried = self._shrinkage[level][:, None] * sums
@@ -138,6 +148,8 @@ class Gls:
     def covariance(self) -> Floats:
         """Return the covariance of the first response's coefficients under the model."""
         components, sums = self._components, self.influence
+        if self._priors is not None:  # given the sample, so that it counts the bias of shrinking
+            return components.unit[0] * np.linalg.inv(self._equations[0][0])
         covariance = components.unit[0] * (sums * self._relative[0]) @ sums.T
         for groups, variance in zip(
             self._sample.nestings[::-1], components.effects[::-1, 0], strict=True

@@ -1,4 +1,4 @@
-"""The likelihood of the one- and two-fold nested error model, from sums over groups.
+"""The likelihood of the nested error model, from sums over groups.
 
 With the coefficients and the unit variance profiled out, only the ratios of the effects'
 variances to the unit variance remain. Everything takes many responses at once, one to a row.
@@ -59,7 +59,7 @@ class Likelihood:
         n, p = sample.x.shape
         self.degrees_of_freedom = n - p if restricted else n
         inner = sample.inner
-        self._outer = outer = sample.nestings[0] if len(sample.nestings) > 1 else None
+        self._parents = sample.nestings[-2::-1]  # fine to coarse
         self._sx = inner.sums(sample.x.T * sample.precision).T
         self._size = self._sx[:, 0]
         within = sample.x - inner.spread(self._sx.T / self._size).T
@@ -71,9 +71,9 @@ class Likelihood:
         )
         alike = np.split(self._sx[np.argsort(self._kind)], np.cumsum(self._kind_count)[:-1])
         self._products = np.array([(block.T @ block).ravel() for block in alike])
-        self._scale = self._size.sum() / np.array([len(inner), *([len(outer)] if outer else [])])
-        if outer:
-            slots = (outer.group[:, None] * p + np.arange(p)).ravel()
+        self._scale = self._size.sum() / np.array([len(groups) for groups in sample.nestings[::-1]])
+        if self._parents:
+            slots = (self._parents[0].group[:, None] * p + np.arange(p)).ravel()
             self._outer_sx = csr_array((self._sx.ravel(), (slots, np.repeat(self._kind, p))))
 
     def sums(self, y: Floats) -> Sums:
@@ -86,7 +86,7 @@ class Likelihood:
 
     def at(self, ratios: Floats, sums: Sums) -> Profile:
         """Profile each response at its own ratios."""
-        outer, p, sy = self._outer, self._sx.shape[1], sums.by_group
+        p, sy = self._sx.shape[1], sums.by_group
         kept_by_kind = 1 / (1 + ratios[:, :1] * self._sizes)
         kept = kept_by_kind[:, self._kind]
         xx = self._within_xx + ((kept_by_kind / self._sizes) @ self._products).reshape(-1, p, p)
@@ -94,32 +94,51 @@ class Likelihood:
         xy = sums.within_xy + between @ self._sx
         yy = sums.within_yy + np.einsum("rg,rg->r", between, sy)
         log_det = -np.log(kept_by_kind) @ self._kind_count
-        # Per level: the slope of log|V|, and the cross-products of Z'V^-1 X.
-        slopes = [kept_by_kind @ (self._sizes * self._kind_count)]
-        grams = [(kept_by_kind**2 @ self._products).reshape(-1, p, p)]
-        if outer:
-            ox, oy = self._outer_sums(kept_by_kind), outer.sums(kept * sy)
-            outer_kept = 1 / (1 + ratios[:, 1:] * ox[:, :, 0])
-            share = ratios[:, 1:] * outer_kept
-            shared_x = ox * share[:, :, None]
-            xx -= shared_x.mT @ ox
-            xy -= np.vecmat(oy, shared_x)
-            yy -= np.einsum("rd,rd->r", share * oy, oy)
-            log_det -= np.log(outer_kept).sum(axis=1)
-            twice = self._outer_sums(kept_by_kind**2 * self._sizes)
-            slopes[0] -= np.einsum("rd,rd->r", share, twice[:, :, 0])
-            # Only its trace against a symmetric matrix is used, so one cross term serves twice.
-            grams[0] += shared_x.mT @ (shared_x * twice[:, :, :1] - 2 * twice)
-            slopes.append(np.einsum("rd,rd->r", ox[:, :, 0], outer_kept))
-            grams.append((ox * outer_kept[:, :, None] ** 2).mT @ ox)
+        # Upward, each coarser level's effects are eliminated from its groups' sums of x and y.
+        upper: list[tuple[Floats, Floats, Floats, Floats]] = []
+        for level, parents in enumerate(self._parents, start=1):
+            if upper:
+                gx, gy, passed, _ = upper[-1]
+                gx, gy = parents.sums(gx.mT * passed[:, None]).mT, parents.sums(gy * passed)
+            else:
+                gx, gy = self._outer_sums(kept_by_kind), parents.sums(kept * sy)
+            passed = 1 / (1 + ratios[:, level, None] * gx[:, :, 0])
+            share = ratios[:, level, None] * passed
+            xx -= (gx * share[:, :, None]).mT @ gx
+            xy -= np.vecmat(gy * share, gx)
+            yy -= np.vecdot(share * gy, gy)
+            log_det -= np.log(passed).sum(axis=1)
+            upper.append((gx, gy, passed, share))
+
         inverse = np.linalg.inv(xx)
         coefficients = np.matvec(inverse, xy)
         squares = np.maximum(yy - np.vecdot(xy, coefficients), np.finfo(float).tiny)
-        scores = [kept * (sy - coefficients @ self._sx.T)]
-        if outer:
-            total = outer.sums(scores[0])
-            scores[0] -= kept * self._size * outer.spread(share * total)
-            scores.append(total * outer_kept)
+        # Downward, per level: the slope of log|V|, Z'V^-1 r, and the cross-products of Z'V^-1 X.
+        # They need the parent's total effect, predicted from r and from x, and its variance.
+        slopes, grams = [], []
+        scores: list[Floats] = []
+        of_r = of_x = doubt = np.zeros(1)
+        for level in reversed(range(len(upper))):
+            (gx, gy, passed, share), size = upper[level], upper[level][0][:, :, 0]
+            if scores:
+                spread = self._parents[level + 1].spread
+                of_r, of_x, doubt = spread(of_r), spread(of_x.mT).mT, spread(doubt)
+            own_r = gy - np.matvec(gx, coefficients) - size * of_r
+            own_x = gx - size[:, :, None] * of_x
+            slopes.append((passed * size * (1 - passed * size * doubt)).sum(axis=1))
+            scores.append(passed * own_r)
+            grams.append((own_x * passed[:, :, None] ** 2).mT @ own_x)
+            of_r, of_x = of_r + share * own_r, of_x + share[:, :, None] * own_x
+            doubt = share + passed**2 * doubt
+        slopes.append(kept_by_kind @ (self._sizes * self._kind_count))
+        scores.append(kept * (sy - coefficients @ self._sx.T))
+        grams.append((kept_by_kind**2 @ self._products).reshape(-1, p, p))
+        if upper:
+            twice = self._outer_sums(kept_by_kind**2 * self._sizes)
+            slopes[-1] -= np.vecdot(doubt, twice[:, :, 0])
+            scores[-1] -= kept * self._size * self._parents[0].spread(of_r)
+            # Only its trace against a symmetric matrix is used, so one cross term serves twice.
+            grams[-1] += of_x.mT @ (of_x * twice[:, :, :1] - 2 * twice)
         var_unit = squares / self.degrees_of_freedom
         deviance = self.degrees_of_freedom * np.log(squares) + log_det
         gradient = np.array(slopes) - np.array([np.vecdot(s, s) for s in scores]) / var_unit
@@ -127,7 +146,7 @@ class Likelihood:
             deviance += np.linalg.slogdet(xx)[1]
             gradient -= np.einsum("rij,krij->kr", inverse, np.array(grams))
         coefficients[:, 0] += sums.centre
-        return Profile(deviance, gradient.T, coefficients, var_unit, inverse)
+        return Profile(deviance, gradient[::-1].T, coefficients, var_unit, inverse)
 
     def _outer_sums(self, by_kind: Floats) -> Floats:
         flat = np.ascontiguousarray((self._outer_sx @ by_kind.T).T)
@@ -163,7 +182,7 @@ class Likelihood:
         rows = np.repeat(np.arange(len(points)), points.shape[1])
         ratios = np.expm1(points.reshape(len(rows), -1)) / self._scale
         groups, p = self._sx.shape
-        step = 1 + _CHUNK_VALUES // (groups + p * (p + len(self._outer or ())))
+        step = 1 + _CHUNK_VALUES // (groups + p * (p + sum(map(len, self._parents))))
         deviance, gradient = np.empty(len(rows)), np.empty(ratios.shape)
         for chunk in (slice(start, start + step) for start in range(0, len(rows), step)):
             profile = self.at(ratios[chunk], sums.take(rows[chunk]))

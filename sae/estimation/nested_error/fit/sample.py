@@ -1,6 +1,6 @@
 """The survey as the fit sees it: rows in an order of their own, grouped by random effect."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -8,12 +8,13 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
+from sae.errors import SettingsError
 from sae.estimation.data.arrays import Floats, Ints
 from sae.estimation.data.codes import rank_codes
-from sae.estimation.data.grouping import Key, Nesting, label_rows
+from sae.estimation.data.grouping import Key, Nesting, label_rows, number_combinations
 from sae.estimation.data.inputs import Survey
 from sae.estimation.data.terms import Term, design_matrix
-from sae.estimation.nested_error.options import NestedErrorOptions
+from sae.estimation.nested_error.options import SURVEY_PSU, NestedErrorOptions
 from sae.estimation.targets import Geography
 
 _NEGLIGIBLE = 1e-6  # of a column's spread: what is left of it is rounding
@@ -61,12 +62,16 @@ class Sample:
     welfare: Floats
     weights: Floats  # ones for an unweighted fit
     survey_weights: Floats  # NaN if it has none
+    size: Floats
     precision: Floats
+    area: Ints  # each row's
+    psu: Ints  # each row's, within its area; without PSUs, each row is its own
     basis: Basis
     terms: tuple[Term, ...]  # without those that `basis` set aside
     # For each effect level, coarse first, its groups: of the next level's groups, or else of rows.
     nestings: tuple[Nesting, ...]
-    keys: dict[str, list[Key]]  # each effect level's groups, coarse level first
+    keys: dict[str, list[Key]]  # each effect level's groups; the survey's PSUs have their parent's
+    area_level: str
 
     @property
     def x(self) -> Floats:
@@ -76,6 +81,22 @@ class Sample:
     def inner(self) -> Nesting:
         """The rows in the groups of the finest effect."""
         return self.nestings[-1]
+
+    @property
+    def linked_levels(self) -> list[str]:
+        """The effect levels that the census has."""
+        return [level for level in self.keys if level != SURVEY_PSU]
+
+    @property
+    def persons(self) -> Floats:
+        """The persons that each row stands for in the fit, up to a common factor."""
+        return self.weights * self.size
+
+    @cached_property
+    def effective_weights(self) -> Floats:
+        """The weights, scaled within each area to add up to its effective sample size."""
+        sums, squares = (np.bincount(self.area, self.weights**power) for power in (1, 2))
+        return self.weights * (sums / squares)[self.area]
 
     @cached_property
     def row_groups(self) -> list[Nesting]:
@@ -97,10 +118,19 @@ def build_sample(
     terms: Sequence[Term],
     options: NestedErrorOptions,
     geography: Geography,
+    basis_of: Callable[[Floats], Basis] | None = None,
 ) -> Sample:
     units = survey.units if len(rows) == len(survey.units) else survey.units.iloc[rows]
     levels = options.effect_levels(geography)
-    group, inner_keys = label_rows(units, geography.path(levels[-1]))
+    psu = None if survey.psu is None else survey.psu[rows]
+    if levels[-1] != SURVEY_PSU:
+        group, inner_keys = label_rows(units, geography.path(levels[-1]))
+    elif psu is None:
+        raise SettingsError(f"`effects` names {SURVEY_PSU}, but the sample is not drawn in PSUs.")
+    else:
+        parent, parent_keys = label_rows(units, geography.path(levels[-2]))
+        group, example = number_combinations([parent, psu])
+        inner_keys = [parent_keys[at] for at in parent[example]]
     design = design_matrix(units, terms)
     ones = np.ones(len(rows))
     weights = ones if survey.weight is None else survey.weight[rows]
@@ -108,7 +138,8 @@ def build_sample(
     order = _content_order(
         units, [group, survey.welfare[rows], *design.T[1:], weights, precision, survey.size[rows]]
     )
-    basis = Basis.of(design[order])
+    area = label_rows(units, geography.path(geography.area))[0][order]
+    basis = (basis_of or Basis.of)(design[order])
     keys, nestings = {levels[-1]: inner_keys}, [Nesting(group[order])]
     for finer, level in pairwise(reversed(levels)):
         parents = [key[: len(geography.path(level))] for key in keys[finer]]
@@ -120,11 +151,15 @@ def build_sample(
         welfare=survey.welfare[rows][order],
         weights=weights[order] / weights[order].mean() if options.uses_weights else ones,
         survey_weights=ones * np.nan if survey.weight is None else weights[order],
+        size=survey.size[rows][order],
         precision=precision[order],
+        area=area,
+        psu=np.arange(len(rows)) if psu is None else number_combinations([area, psu[order]])[0],
         basis=basis,
         terms=tuple(terms[column - 1] for column in basis.columns[1:]),
         nestings=tuple(nestings),
         keys=keys,
+        area_level=geography.area,
     )
 
 

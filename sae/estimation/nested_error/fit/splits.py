@@ -1,5 +1,6 @@
 """Selects the terms and fits the model, once for each value of `split`."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -12,18 +13,20 @@ from sae.errors import ModelError
 from sae.estimation.data.arrays import Floats, Ints
 from sae.estimation.data.grouping import label_rows
 from sae.estimation.data.inputs import Survey
-from sae.estimation.data.terms import Term, design_matrix
+from sae.estimation.data.terms import Category, Number, Term, design_matrix
 from sae.estimation.execution import single_threaded_blas
 from sae.estimation.nested_error.fit.diagnostics import Builder, about_fit, terms_set_aside
-from sae.estimation.nested_error.fit.fitting import Fit, check_identified, check_size
+from sae.estimation.nested_error.fit.fitting import Fit, check_size
 from sae.estimation.nested_error.fit.gls import Components, Gls
 from sae.estimation.nested_error.fit.likelihood import Likelihood
+from sae.estimation.nested_error.fit.penalised import PenalisedFit
+from sae.estimation.nested_error.fit.ridge import BLOCKS, block_of, ridge_terms, varying
 from sae.estimation.nested_error.fit.sample import Basis, build_sample
 from sae.estimation.nested_error.fit.transform_search import choose_transform
 from sae.estimation.nested_error.options import NestedErrorOptions
 from sae.estimation.registry import Step, Task
 from sae.estimation.results import Note
-from sae.estimation.selection import Selection, select_terms
+from sae.estimation.selection import Selection, SelectionOptions, select_terms
 from sae.estimation.targets import Geography
 
 # By value of the split, which is None without one.
@@ -33,18 +36,53 @@ Fits = Mapping[str | None, Fit]
 
 def select_by_split(task: Task, options: NestedErrorOptions) -> Step[Terms]:
     survey, candidates, geography = task.survey, task.candidates, task.targets.geography
-    chosen: dict[str | None, Selection] = {}
+    terms: dict[str | None, Sequence[Term]] = {}
+    tables: dict[str, dict[str | None, pd.DataFrame]] = defaultdict(dict)
     notes: list[Note] = []
     for split, rows in split_rows(survey, options, geography).items():
         with working_on(options, split):
-            chosen[split] = found = _select(task, rows, options)
-        remarks = list(_selection_notes(candidates, found, task.selection.method == "none"))
-        notes += placed(remarks, options, split)
-    tables = {
-        name: stack_by_split({split: each.tables[name] for split, each in chosen.items()})
-        for name in found.tables
+            if options.ridge:
+                terms[split], tables["selection"][split] = _for_ridge(task, rows, options)
+            else:
+                found = _select(task, rows, options)
+                terms[split] = found.kept(candidates)
+                for name, table in found.tables.items():
+                    tables[name][split] = table
+        wants_all = options.ridge or task.selection.method == "none"
+        notes += placed(list(_selection_notes(candidates, terms[split], wants_all)), options, split)
+    return Step(terms, {name: stack_by_split(each) for name, each in tables.items()}, notes)
+
+
+def _is_forced(term: Term, selection: SelectionOptions) -> bool:
+    return isinstance(term, Number | Category) and selection.forces(term.name)
+
+
+def _for_ridge(
+    task: Task, rows: Ints, options: NestedErrorOptions
+) -> tuple[list[Term], pd.DataFrame]:
+    """Rank the units' own terms by a first fit, and build the others from the strongest."""
+    units = task.survey.units.iloc[rows]
+    usable = varying(units, task.candidates)
+    own, context = ([t for t in usable if t.is_context == kind] for kind in (False, True))
+    first = options.model_copy(update={"robust": False, "error_variance": ()})
+    fit = PenalisedFit.of(task.survey, rows, own, first, task.targets.geography)
+    strength = np.abs(fit.solution.coefficients[0, 1:])
+    # Rounded, so that terms which repeat each other keep their order.
+    order = np.argsort(-(strength / strength.max(initial=1e-300)).round(9), kind="stable")
+    terms = ridge_terms(units, [own[at] for at in order], context, options)
+    reasons = {term: "constant" for term in task.candidates if term not in usable}
+    reasons |= dict.fromkeys(context, "the mean of a weak term, or the same as its term")
+    for term in terms:
+        is_forced = _is_forced(term, task.selection)
+        reasons[term] = "forced" if is_forced else f"ridge: {BLOCKS[block_of(term)]}"
+    listed = list(dict.fromkeys([*terms, *reasons]))
+    table = {
+        "term": pd.array([term.name for term in listed], dtype="str"),
+        "kept": np.arange(len(listed)) < len(terms),
+        "reason": pd.array([reasons[term] for term in listed], dtype="str"),
+        "vif": np.full(len(listed), np.nan),
     }
-    return Step({split: each.kept(candidates) for split, each in chosen.items()}, tables, notes)
+    return terms, pd.DataFrame(table)
 
 
 def _select(task: Task, rows: Ints, options: NestedErrorOptions) -> Selection:
@@ -59,6 +97,8 @@ def _select(task: Task, rows: Ints, options: NestedErrorOptions) -> Selection:
     if selection.method != "none":
         choice = choose_transform(sample, Likelihood(sample), sample.welfare, options)
         response = choice.transform.forward(sample.welfare)
+        # The calibrated transform puts the lowest welfare below every number.
+        response = np.maximum(response, response[np.isfinite(response)].min())
     units = survey.units.iloc[sample.rows]
     design = design_matrix(units, candidates)
 
@@ -86,9 +126,8 @@ def _select(task: Task, rows: Ints, options: NestedErrorOptions) -> Selection:
 
 
 def _selection_notes(
-    candidates: Sequence[Term], selection: Selection, wants_all: bool
+    candidates: Sequence[Term], kept: Sequence[Term], wants_all: bool
 ) -> Iterator[Note]:
-    kept = selection.kept(candidates)
     # The shares of a column's categories add up to one, so losing a context term is no surprise.
     if wants_all and (lost := [t for t in candidates if t not in kept and not t.is_context]):
         yield terms_set_aside(lost)
@@ -108,10 +147,14 @@ def fit_by_split(
     notes: list[Note] = []
     for split, rows in split_rows(survey, options, geography).items():
         with working_on(options, split):
-            sample = build_sample(survey, rows, terms[split], options, geography)
-            check_size(sample)
-            check_identified(sample)
-            fits[split] = kind(sample, survey.units, options)
+            if options.posterior_keys:
+                forced = [term for term in terms[split] if _is_forced(term, task.selection)]
+                fits[split] = PenalisedFit.of(
+                    survey, rows, terms[split], options, geography, forced
+                )
+            else:
+                sample = build_sample(survey, rows, terms[split], options, geography)
+                fits[split] = kind(sample, survey.units, options)
         notes += placed(list(about_fit(fits[split], terms[split])), options, split)
     return fits, notes
 

@@ -9,6 +9,7 @@ from sae.estimation.data.arrays import Floats
 from sae.estimation.nested_error.fit.gls import Components, Gls
 from sae.estimation.nested_error.fit.likelihood import Likelihood
 from sae.estimation.nested_error.fit.sample import Sample
+from sae.estimation.nested_error.model.calibrated import Calibrated
 from sae.estimation.nested_error.model.transformations import (
     Transformation,
     parameter_at,
@@ -42,6 +43,8 @@ def choose_transform(
     squared skewness of the unit residuals.
     """
     name = options.transform
+    if name == "calibrated":
+        return Choice(Calibrated.of(welfare, sample.persons))
     if name not in WITH_PARAMETER or options.transform_parameter is not None:
         return Choice(transformation(name, welfare, options.transform_parameter or 0.0))
 
@@ -86,7 +89,8 @@ def _refuse_a_spike(welfare: Floats, least: float) -> None:
         raise ModelError(
             f"Welfare is {least:g} in {is_lowest.mean():.0%} of the survey's rows, too many for a "
             "shift to be chosen. If that value stands for no answer, leave those rows out. If not, "
-            'use transform = "ordered_quantile", or set `transform_parameter`.'
+            'use transform = "calibrated" or "ordered_quantile", or set '
+            " `transform_parameter`."
         )
 
 

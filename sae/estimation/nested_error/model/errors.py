@@ -13,6 +13,7 @@ from sae.estimation.data.arrays import Floats
 FAR = 30.0  # standard deviations, beyond which nobody or everybody lies
 _REACH = 8.0  # of the quadrature, in standard deviations
 _POOL_NODES = 256
+_LOG_REACH = 2.0
 _LEGENDRE = {
     is_smooth: np.polynomial.legendre.leggauss(n) for is_smooth, n in ((True, 48), (False, 256))
 }
@@ -146,3 +147,14 @@ class UnitVariance:
         # The second-order term can turn the sum negative near the curve's upper bound.
         bend = np.maximum(1 + self.noise[:, None] / 2 * (1 - share) * (1 - 2 * share), 0.1)
         return self.level[:, None] * share * bend
+
+
+@dataclass(frozen=True)
+class LogLinearVariance(UnitVariance):
+    """The logarithm of the variance over `level` is linear in the regressors."""
+
+    def at(self, z: Floats | None) -> Floats:
+        if self.alpha is None or z is None:
+            return self.level[:, None]
+        # Bounded, or else a census outlier's variance would swamp its area's mean.
+        return self.level[:, None] * np.exp(np.clip(self.alpha @ z, -_LOG_REACH, _LOG_REACH))

@@ -22,7 +22,7 @@ _LOG_SD_STEP = 0.02
 _MEAN_STEPS = 40  # to a standard deviation
 _LOG_LINE_STEP = 0.005
 _WORST_CANCELLATION = 1e8
-_NODES_AT_ONCE = 2**16
+_NODES_AT_ONCE = 2**18
 
 Integrand = Callable[[Floats, Floats, Floats], list[Floats]]  # of mean, deviation and line
 
@@ -101,6 +101,8 @@ class _Part:
         nodes, weights = self.errors.nodes(is_smooth=self.transform.is_smooth)
 
         def integrand(mean: Floats, sd: Floats, line: Floats) -> list[Floats]:
+            if exact := self._exact(mean, sd, np.inf, powers):
+                return [exact[k] for k in powers]
             welfare = self.transform.inverse(mean + sd * nodes)
             return [welfare**k @ weights for k in powers]
 
@@ -120,6 +122,12 @@ class _Part:
         positive = [order for order in orders if order > 0]
 
         def integrand(mean: Floats, sd: Floats, line: Floats) -> list[Floats]:
+            if exact := self._exact(mean, sd, self.transform.forward(line), positive):
+                shares = [moment / np.ravel(-line) ** j for j, moment in enumerate(exact)]
+                sums = (
+                    sum(comb(k, j) * shares[j] for j in range(k + 1)) for k in map(int, positive)
+                )
+                return [np.maximum(total, 0) for total in sums]
             limits = (self.transform.forward(line) - mean) / sd
             nodes, weights = self.errors.nodes_below(limits, is_smooth=self.transform.is_smooth)
             gaps = np.maximum(1 - self.transform.inverse(mean + sd * nodes) / line, 0)
@@ -127,6 +135,15 @@ class _Part:
 
         headcount = [self.share_below(limit)] if orders[0] == 0 else []
         return headcount + self._interpolate(integrand, line)
+
+    def _exact(
+        self, mean: Floats, sd: Floats, limit: Floats | float, orders: Sequence[float]
+    ) -> list[Floats] | None:
+        if self.errors != NORMAL or any(order % 1 for order in orders):
+            return None
+        return self.transform.partial_moments(
+            mean[:, 0], sd[:, 0], np.ravel(limit), int(max(orders))
+        )
 
     def _normal_gaps(self, line: Floats, orders: Sequence[float]) -> list[Floats]:
         q = (line - self.mean) / self.sd

@@ -25,6 +25,11 @@ class Parameters:
     unit: UnitVariance
     effects: NestedEffects
     errors: ErrorDistribution = NORMAL
+    unlinked: Floats | None = (
+        None  # (sets,): the variance of an effect whose groups the census lacks
+    )
+    clustering: Floats | None = None  # by census place: what that effect adds to its area's own
+    variance_effects: NestedEffects | None = None  # on the logarithm of the errors' variance
 
     def __len__(self) -> int:
         return len(self.coefficients)
@@ -44,20 +49,29 @@ class Parameters:
         """Return the first set `n` times over, with other effects."""
         sets = np.zeros(n, dtype=np.int64)
         unit = _take(self.unit, sets)
-        return replace(self, coefficients=self.coefficients[sets], unit=unit, effects=effects)
+        unlinked = None if self.unlinked is None else self.unlinked[sets]
+        return Parameters(
+            self.transforms, self.coefficients[sets], unit, effects, self.errors, unlinked
+        )
 
 
 def concatenate(chunks: Sequence[Parameters]) -> Parameters:
     transforms = tuple(transform for chunk in chunks for transform in chunk.transforms)
     is_shared = all(transform is transforms[0] for transform in transforms)
-    levels = zip(*(chunk.effects.levels for chunk in chunks), strict=True)
+    unlinked = [chunk.unlinked for chunk in chunks if chunk.unlinked is not None]
     return replace(
         chunks[0],
         transforms=transforms[:1] if is_shared else transforms,
         coefficients=np.concatenate([chunk.coefficients for chunk in chunks]),
         unit=_stack([chunk.unit for chunk in chunks]),
-        effects=replace(chunks[0].effects, levels=tuple(map(_stack, levels))),
+        effects=join_effects([chunk.effects for chunk in chunks]),
+        unlinked=np.concatenate(unlinked) if unlinked else None,
     )
+
+
+def join_effects(chunks: Sequence[NestedEffects]) -> NestedEffects:
+    levels = zip(*(chunk.levels for chunk in chunks), strict=True)
+    return replace(chunks[0], levels=tuple(map(_stack, levels)))
 
 
 def _arrays(item: Stacked) -> dict[str, Floats]:

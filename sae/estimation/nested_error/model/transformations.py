@@ -46,6 +46,15 @@ class Transformation:
         """Return the logarithm of the derivative of `forward`."""
         return np.zeros_like(welfare)
 
+    def partial_moments(
+        self, mean: Floats, sd: Floats, limit: Floats | float, highest: int
+    ) -> list[Floats] | None:
+        """Return E[welfare ** j, for a transform under `limit`] for j from 0 to `highest`.
+
+        The transform is normal. None means that they must be integrated numerically.
+        """
+        return None
+
 
 def _log(values: Floats) -> Floats:
     with np.errstate(divide="ignore"):

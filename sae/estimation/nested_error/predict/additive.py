@@ -23,6 +23,7 @@ from sae.estimation.nested_error.predict.predictor import (
     CLASS,
     DomainEstimates,
     EffectSites,
+    GroupEffects,
     Predictor,
     SplitPredictor,
     Units,
@@ -32,6 +33,7 @@ from sae.estimation.nested_error.predict.predictor import (
 _BLOCK_VALUES = 2**20  # cells times replicates summarised at once
 _CHUNK_VALUES = 2**15  # evaluated at once: they stay in the cache
 _LATTICE_VALUES = 2**18  # where each evaluation first has a lattice to fill
+_NOISE_DRAWS = 10
 _HERMITE = np.polynomial.hermite_e.hermegauss(9)
 _TALLIES = (cell.POPULATION, COUNT, cell.CLAMPED, cell.NOT_POSITIVE)
 
@@ -139,12 +141,16 @@ def _atom_totals(predictor: Predictor, cells: Units, atom: Ints) -> Floats:
         )
         effects = own.sites.draw(split.drawn, n, predictor.seed, predictor.name, "effects")
         means = own.means(split.drawn, effects)
-        if split.refits is None:
-            totals[own.atoms, :, 1 : 1 + n] += means - own.means(split.point)
-            totals[own.atoms, :, 1 + n :] += own.variances(split.drawn, np.arange(n), effects)
+        if split.refits is not None:
+            errors, noise = own.means(split.refits) - means, own.expected_variance(split.drawn)
         else:
-            totals[own.atoms, :, 1 : 1 + n] += own.means(split.refits) - means
-            totals[own.atoms, :, 1 + n :] += own.expected_variance(split.drawn)[:, :, None]
+            errors, draws = means - own.means(split.point), np.arange(n)
+            if not predictor.averages_draws:  # only their mean is needed, and a few give it
+                draws = draws[:: max(1, n // _NOISE_DRAWS)]
+            noise = own.variances(split.drawn, draws, draws, effects)
+            noise = noise if predictor.averages_draws else noise.mean(axis=2, keepdims=True)
+        totals[own.atoms, :, 1 : 1 + n] += errors
+        totals[own.atoms, :, 1 + n :] += noise
     return totals
 
 
@@ -161,27 +167,23 @@ class _Cells:
         self.atoms = atom[self._starts]
         self.sites = EffectSites(split, predictor.domains.places, cells[PLACE])
 
-    def means(self, parameters: Parameters, effects: Floats | None = None) -> Floats:
+    def means(self, parameters: Parameters, effects: GroupEffects | None = None) -> Floats:
         """Return the expected totals, given the effects or else over their distribution."""
-        cells, group = self._cells, self.sites.of_unit
-        effect_variance = None
-        if effects is None:
-            effects, effect_variance = parameters.effects.moments(self.sites.groups)
+        cells, effects = self._cells, effects or self.sites.expected(parameters)
         scale, totals = cells[cell.BY_PERSONS.variance] / self._model_variance, []
         for rows in self._chunks(parameters, len(parameters)):
             fitted, unit = parameters.units(rows, self._x, self._z)
-            spread = cells[cell.BY_PERSONS.spread]
-            if effect_variance is not None:
-                spread = spread + effect_variance[rows].take(group, axis=1)
-            fitted += effects[rows].take(group, axis=1)
+            units = effects.on(rows, fitted, unit * scale, cells[cell.BY_PERSONS.spread])
             transform = parameters.transforms[rows[0] if len(parameters.transforms) > 1 else 0]
-            welfare = Welfare(transform, parameters.errors, fitted, unit * scale, spread)
+            welfare = Welfare(transform, parameters.errors, *units)
             values = welfare.moments(self._indicators, cells, with_variance=False)[0]
             totals.append(self._add(values, cells[cell.BY_PERSONS.weight]))
         return np.concatenate(totals, axis=2)
 
-    def variances(self, parameters: Parameters, sets: Ints, effects: Floats) -> Floats:
-        """Return the totals' variances, given each row of effects and its set of parameters.
+    def variances(
+        self, parameters: Parameters, sets: Ints, draws: Ints, effects: GroupEffects
+    ) -> Floats:
+        """Return the totals' variances, given some draws of the effects and their sets.
 
         What x'b explains within a cell is not random, so it must not join the errors' variance.
         Instead a cell stands one deviation above and below its mean in alternate rows.
@@ -196,8 +198,8 @@ class _Cells:
         for rows in self._chunks(parameters, len(sets)):
             fitted, unit = parameters.units(sets[rows], self._x, self._z)
             variance = unit * (cells[by.variance] / self._model_variance)
-            fitted += effects[rows].take(self.sites.of_unit, axis=1) + sides[rows % 2]
-            welfare = Welfare(parameters.transforms[0], parameters.errors, fitted, variance)
+            units = effects.on(draws[rows], fitted + sides[rows % 2], variance)
+            welfare = Welfare(parameters.transforms[0], parameters.errors, *units)
             values = welfare.moments(self._indicators, cells, with_variance=True)[1]
             totals.append(self._add(values, cells[by.weight]))
         return np.concatenate(totals, axis=2)
@@ -206,9 +208,11 @@ class _Cells:
         """Average the variances over the effects' own distribution, which needs no replicates."""
         nodes, weights = np.repeat(_HERMITE, 2, axis=1)
         sd = np.sqrt(sum(level.prior[0] for level in truth.effects.levels))
-        effects = np.outer(sd * nodes, np.ones(len(self.sites.groups[0])))
         sets = np.zeros(len(nodes), dtype=np.int64)
-        return self.variances(truth, sets, effects) @ weights / weights.sum()
+        spread = None if truth.unlinked is None else truth.unlinked[sets, None]
+        effects = GroupEffects(self.sites.of_unit, sd * nodes[:, None], spread)
+        variances = self.variances(truth, sets, np.arange(len(nodes)), effects)
+        return variances @ weights[:, None] / weights.sum()
 
     def _chunks(self, parameters: Parameters, n: int) -> list[Ints]:
         is_direct = has_closed_forms(parameters.transforms[0], parameters.errors)
@@ -239,8 +243,10 @@ def _figures(
     means = values[:, :, 1 : 1 + n] / persons[:, :, None]
     variances = values[:, :, 1 + n :] / persons[:, :, None] ** 2
     noise = np.maximum(variances.mean(axis=2), 0)
-    if predictor.is_bootstrap:
-        return DomainEstimates.of(totals.ids, estimate, (means**2).mean(axis=2) + noise)
+    if not predictor.averages_draws:
+        unknown = np.full(estimate.shape, np.nan)
+        mse = (means**2).mean(axis=2) + noise
+        return DomainEstimates.of(totals.ids, estimate, mse, unknown, unknown, noise)
     means += estimate[:, :, None]
     # Intervals are marginal, so every domain can share one set of normal scores.
     scores = stream(predictor.seed, predictor.name, "scores").permutation(

@@ -33,6 +33,7 @@ NOT_POSITIVE = "_not_positive"  # expected units with no positive welfare
 _SITE = 3  # the position of the finest place among the keys
 _MERGE_AT = 2**19
 _ROUNDING = 1e-10
+_ABOVE_ZERO = np.array([1e-300])
 
 
 @dataclass(frozen=True)
@@ -138,13 +139,10 @@ def _contributions(
     """Return each row's cell, and what it adds to it."""
     split, places = predictor.splits[index], predictor.domains.places
     point, n = split.point, len(units[PLACE])
-    sites = EffectSites(split, places, units[PLACE])
-    effect, effect_variance = (
-        values[0][sites.of_unit] for values in point.effects.moments(sites.groups)
-    )
+    effects = EffectSites(split, places, units[PLACE]).expected(point)
     variance = point.unit.at(split.z(units))[0] * units.get(SCALE, 1.0)
     transform = point.transforms[0]
-    welfare = Welfare(transform, point.errors, units[FITTED] + effect, variance, effect_variance)
+    welfare = Welfare(transform, point.errors, *effects.on(0, units[FITTED], variance))
     count = unobserved(units)
     persons = count * units[SIZE]
     sums = {POPULATION: units[COUNT] * units[SIZE], COUNT: np.ceil(units[COUNT])}
@@ -160,7 +158,7 @@ def _contributions(
     elif np.isfinite(highest):
         sums[CLAMPED] = count * (1 - welfare.share_below(highest))
     if predictor.counts_not_positive:
-        sums[NOT_POSITIVE] = count * welfare.share_below(transform.forward(np.zeros(1)))
+        sums[NOT_POSITIVE] = count * welfare.share_below(transform.forward(_ABOVE_ZERO))
 
     reported = places.heads[predictor.domains.finest][units[PLACE]]
     if not predictor.n_drawn:
@@ -177,7 +175,7 @@ def _contributions(
     for by, weights in ((BY_PERSONS, persons), (BY_SQUARES, persons * units[SIZE])):
         moment = weights * offset
         sums |= zip(by, (weights, moment, moment * offset, weights * variance), strict=True)
-    for name in (*predictor.line_columns, *split.x_names, *split.z_names):
+    for name in dict.fromkeys((*predictor.line_columns, *split.x_names, *split.z_names)):
         sums[name] = persons * units[name]
     return [reported, units[CLASS], np.full(n, index), site, *alike], sums
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,8 @@ from sae.estimation.nested_error.model.parameters import Parameters
 from sae.estimation.nested_error.options import NestedErrorOptions
 from sae.estimation.nested_error.predict.additive import Additive, Totals, added, predict_additive
 from sae.estimation.nested_error.predict.cells import CONDENSED, EVERY_ROW, Bins
+from sae.estimation.nested_error.predict.finite_areas import CensusCounts
+from sae.estimation.nested_error.predict.mse_parts import MseParts
 from sae.estimation.nested_error.predict.predictor import (
     DomainEstimates,
     Interval,
@@ -26,7 +29,7 @@ from sae.estimation.nested_error.predict.predictor import (
 )
 from sae.estimation.nested_error.predict.ranked import Simulation, predict_simulated
 from sae.estimation.registry import Task
-from sae.estimation.results import Note, Result
+from sae.estimation.results import Z_95, Note, Result
 from sae.estimation.targets import Targets
 
 # Condensing ignores how the coefficients' errors act within a cell, which matters only when
@@ -47,14 +50,15 @@ class DrawRequest:
     stream: str  # keys the split's random streams
     domains: Domains
     indicators: Sequence[Indicator]
+    counts: Callable[[], CensusCounts]  # reads the census when it is first called
 
 
 @dataclass(frozen=True)
 class Draws:
     """The parameters under which a method predicts one split.
 
-    With `drawn` alone, the estimate and its error are the mean and the variance over those sets.
-    With `refits` too, the estimate is that of `point`, and the MSE is the bootstrap's.
+    The estimate is that of `point`. Its MSE is its mean squared distance from the truths under the
+    `drawn` sets; with `refits`, that of each refit's estimate from its truth, as in a bootstrap.
     """
 
     point: Parameters
@@ -63,6 +67,7 @@ class Draws:
     overlap: Totals | None = None  # what the sampled units change in the bootstrap's sums
     surveys: Floats | None = None  # (replicates, the fit's rows) bootstrap welfare
     notes: Sequence[Note] = ()
+    is_averaged: bool = False  # then the estimate and its error are the draws' mean and variance
 
 
 def predict_domains(
@@ -79,14 +84,15 @@ def predict_domains(
     domains = Domains(census, targets)
     has_mean = all(fit.transform.has_mean for fit in fits.values())
     wanted = [i for i in targets.indicators if has_mean or i.kind != "mean"]
+    counts = cache(partial(CensusCounts.of, census, domains, task.execution))
     splits, draws, notes = [], [], []
     for position, (split, fit) in enumerate(fits.items()):
         key = "" if split is None else str(position)  # which no spelling changes
         with working_on(options, split):
-            draws.append(own := draw(DrawRequest(task, fit, key, domains, wanted)))
+            draws.append(own := draw(DrawRequest(task, fit, key, domains, wanted, counts)))
         sampled, remarks = _link(fit, domains.places)
         notes += placed([*remarks, *own.notes], options, split)
-        regressors = None if fit.alpha is None else fit.alpha.regressors
+        regressors = fit.regressors
         sets = (own.point, own.drawn, own.refits)
         splits.append(SplitPredictor(split, key, fit.sample.terms, regressors, sampled, *sets))
     predictor = Predictor(
@@ -100,6 +106,7 @@ def predict_domains(
         precision=options.precision,
         keeps_observed=census.is_linked and options.sampled_units != "unused",
         interval=interval,
+        averages_draws=draws[0].is_averaged,
         counts_not_positive=any(i.kind in ("ge", "qsr") for i in wanted),
     )
     overlaps = [each.overlap for each in draws if each.overlap is not None]
@@ -132,14 +139,34 @@ def predict_domains(
                 "not suit the data.",
             )
         )
-    return Result(domains.estimates(ids, values, additive.population, survey), notes=tuple(notes))
+    parts = None
+    if options.itemises_mse:
+        with single_threaded_blas():
+            parts = MseParts(
+                options, fits.values(), survey, domains, counts(), targets.indicators, ids, values
+            )
+        values[:, :, 1] = parts.parts.sum(axis=2)
+        notes += parts.notes()
+    if options.posterior_keys and options.transform != "none":
+        _skew_intervals(targets.indicators, values)
+    estimates = domains.estimates(ids, values[:, :, :4], additive.population, survey)
+    tables = {} if parts is None else {"mse_parts": parts.table(estimates)}
+    return Result(estimates, tables, tuple(notes))
+
+
+def _skew_intervals(indicators: Sequence[Indicator], values: Floats) -> None:
+    """An area's effect multiplies its mean, so the mean's interval is symmetric in logarithms."""
+    for at in (at for at, indicator in enumerate(indicators) if indicator.kind == "mean"):
+        estimate, error = values[:, at, 0], np.sqrt(values[:, at, 1])
+        factor = np.exp(Z_95 * error / np.where(error < estimate, estimate, np.nan))
+        values[:, at, 2], values[:, at, 3] = estimate / factor, estimate * factor
 
 
 def _link(fit: Fit, places: Places) -> tuple[dict[str, dict[int, int]], list[Note]]:
     """Find the census place of each sampled group."""
     sampled, notes = {}, []
-    for level, keys in fit.sample.keys.items():
-        keys = keys if fit.options.links_effects else []
+    for level in fit.sample.linked_levels:
+        keys = fit.sample.keys[level] if fit.options.links_effects else []
         heads = places.find(level, keys).tolist()
         sampled[level] = {head: column for column, head in enumerate(heads) if head >= 0}
         if lost := ["/".join(key) for key, head in zip(keys, heads, strict=True) if head < 0]:
@@ -173,7 +200,9 @@ def _areas_above(
 
 
 def _bins(fits: Fits, census: Census) -> Bins:
-    is_thin = any(len(fit.y) < _THIN_SURVEY * fit.sample.x.shape[1] for fit in fits.values())
+    # A penalty keeps the coefficients' errors small, however many terms there are.
+    free = [fit.sample.x.shape for fit in fits.values() if not fit.options.ridge]
+    is_thin = any(n < _THIN_SURVEY * p for n, p in free)
     most = _EVERY_ROW_IF_THIN if is_thin else _ALWAYS_EVERY_ROW
     return EVERY_ROW if census.n_rows <= most else CONDENSED
 
@@ -183,7 +212,7 @@ def _arrange(
     indicators: Sequence[Indicator],
     found: Sequence[tuple[Sequence[Indicator], DomainEstimates]],
 ) -> Floats:
-    values = np.full((len(ids), len(indicators), 4), np.nan)
+    values = np.full((len(ids), len(indicators), 5), np.nan)
     for some, figures in found:
         columns = np.array([indicators.index(indicator) for indicator in some], dtype=np.int64)
         values[np.ix_(ids.searchsorted(figures.ids), columns)] = figures.values

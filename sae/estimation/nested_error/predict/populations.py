@@ -94,7 +94,7 @@ def _assemble(
         split, columns = predictor.splits[index], pieces.pop(index)
         covariates = (*split.x_names, *split.z_names)
         units = {n: np.concatenate(columns.pop(n)) for n in list(columns) if n not in covariates}
-        z = [np.concatenate(columns.pop(name)) for name in split.z_names]
+        z = [np.concatenate(columns[name]) for name in split.z_names]
         reported = predictor.domains.places.heads[predictor.domains.finest][units[PLACE]]
         content = [
             units[n] for n in (SIZE, COUNT, SCALE, *predictor.line_columns, OBSERVED) if n in units

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from operator import methodcaller
 from typing import Any, Literal
 
@@ -27,6 +28,7 @@ SCALE = "_scale"  # one over the precision weight
 Interval = Literal["normal", "hpd", "equal_tails"]
 
 _LEVEL = 0.95
+_MOST_VALUES = 2**22  # rows times terms held at once
 
 
 @dataclass(frozen=True)
@@ -42,14 +44,19 @@ class SplitPredictor:
     drawn: Parameters | None = None  # the bootstrap's truths, or posterior or ELL draws
     refits: Parameters | None = None  # the bootstrap's estimates
 
-    @property
+    @cached_property
     def x_names(self) -> list[str]:
         return [f"_x{index}" for index in range(len(self.terms))]
 
-    @property
+    @cached_property
     def z_names(self) -> list[str]:
+        """A regressor that is a term too shares its column."""
         factors = () if self.regressors is None else self.regressors.factors
-        return [f"_z{index}" for index in range(len(factors))]
+        shared = dict(zip(self.terms, self.x_names, strict=True))
+        return [
+            shared[term] if term in shared and not power else f"_z{at}"
+            for at, (term, power) in enumerate(factors)
+        ]
 
     def x(self, units: Units) -> Floats:
         return np.array([np.ones(len(units[PLACE])), *(units[name] for name in self.x_names)])
@@ -58,6 +65,30 @@ class SplitPredictor:
         if self.regressors is None:
             return None
         return np.array([np.ones(len(units[PLACE])), *(units[name] for name in self.z_names)])
+
+
+@dataclass(frozen=True)
+class GroupEffects:
+    """What their groups do to some units' transformed welfare, as (draws, groups)."""
+
+    of_unit: Ints
+    shift: Floats
+    spread: Floats | None = None  # the variance of what is left unknown
+    factor: Floats | None = None  # on the errors' variance
+
+    def on(
+        self, draws: Ints | int, fitted: Floats, variance: Floats, spread: Floats | float = 0.0
+    ) -> tuple[Floats, Floats, Floats | float]:
+        """Return the units' mean, their errors' variance, and the normal variance beside it."""
+
+        def of_units(values: Floats) -> Floats:
+            return values[draws] if values.shape[1] == 1 else values[draws].take(self.of_unit, -1)
+
+        return (
+            fitted + of_units(self.shift),
+            variance if self.factor is None else variance * of_units(self.factor),
+            spread if self.spread is None else spread + of_units(self.spread),
+        )
 
 
 class EffectSites:
@@ -74,14 +105,35 @@ class EffectSites:
             for level, columns in split.sampled.items()
         ]
 
-    def draw(self, parameters: Parameters, n: int, seed: int, *keys: str) -> Floats:
-        """Return (n, groups) effects."""
-        normals = []
-        for level, heads in self._heads.items():
-            distinct, position = np.unique(heads, return_inverse=True)
-            drawn = self._places.normals(level, distinct, n, seed, *keys, self._split.stream)
-            normals.append(drawn[:, position])
-        return parameters.effects.draw(self.groups, normals)
+    def expected(self, parameters: Parameters) -> GroupEffects:
+        """Return the effects' distribution under each set of parameters."""
+        shift, spread = parameters.effects.moments(self.groups)
+        if parameters.unlinked is not None:
+            spread = spread + parameters.unlinked[:, None]
+        logs = parameters.variance_effects
+        factor = None if logs is None else np.exp(logs.moments(self.groups)[0])
+        return GroupEffects(self.of_unit, shift, spread, factor)
+
+    def draw(self, parameters: Parameters, n: int, seed: int, *keys: str) -> GroupEffects:
+        """Return `n` draws: the same number for each set of parameters, in order."""
+
+        def normals(level: str, *purpose: str) -> Floats:
+            distinct, position = np.unique(self._heads[level], return_inverse=True)
+            drawn = self._places.normals(
+                level, distinct, n, seed, *keys, *purpose, self._split.stream
+            )
+            return drawn[:, position]
+
+        shift = parameters.effects.draw(self.groups, [normals(level) for level in self._heads])
+        spread = factor = None
+        if parameters.unlinked is not None:
+            spread = np.repeat(parameters.unlinked, n // len(parameters))[:, None]
+        if parameters.clustering is not None:
+            area = self._places.area
+            shift += np.sqrt(parameters.clustering[self._heads[area]]) * normals(area, "psus")
+        if (logs := parameters.variance_effects) is not None:
+            factor = np.exp(logs.draw(self.groups, [normals(k, "variances") for k in self._heads]))
+        return GroupEffects(self.of_unit, shift, spread, factor)
 
 
 @dataclass(frozen=True)
@@ -97,10 +149,7 @@ class Predictor:
     keeps_observed: bool
     interval: Interval = "normal"
     counts_not_positive: bool = False
-
-    @property
-    def is_bootstrap(self) -> bool:
-        return self.splits[0].refits is not None
+    averages_draws: bool = False  # whether the estimate is the draws' mean, and not that of `point`
 
     @property
     def n_drawn(self) -> int:
@@ -128,7 +177,10 @@ class Predictor:
             if self.split_column and self.split_column not in self.domains.places.levels
             else []
         )
-        return (batch for batch in part.batches(list(dict.fromkeys(columns))) if len(batch[PLACE]))
+        step = _MOST_VALUES // (1 + max(len(split.terms) for split in self.splits))
+        for batch in part.batches(list(dict.fromkeys(columns))):
+            for start in range(0, len(batch[PLACE]), step):
+                yield {name: values[start : start + step] for name, values in batch.items()}
 
     def units(self, batch: Batch) -> Iterator[tuple[int, Units]]:
         if self.split_column is None:
@@ -191,14 +243,18 @@ def unobserved(units: Units) -> Floats:
 
 @dataclass(frozen=True)
 class DomainEstimates:
-    """The (domains, indicators, 4) estimate, MSE, lower and upper bound; NaN where unknown."""
+    """Values as (domains, indicators, 5), NaN where unknown.
+
+    They are the estimate, its MSE, its lower and upper bound, and the part of the MSE that comes
+    from the census units' own errors.
+    """
 
     ids: Ints
     values: Floats
 
     @classmethod
     def of(cls, ids: Ints, *known: Floats) -> "DomainEstimates":
-        values = np.full((*known[0].shape, 4), np.nan)
+        values = np.full((*known[0].shape, 5), np.nan)
         values[:, :, : len(known)] = np.stack(known, axis=2)
         return cls(ids, values)
 

@@ -1,6 +1,6 @@
 """Indicators that need ranking, by simulating the census one place at a time."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -73,7 +73,7 @@ class Simulation:
             inner = Series("inner", refits, _INNER_SIMULATIONS[is_small], surveys)
             runs += [Series("effects", drawn, 1, surveys), inner]
         elif drawn:
-            runs = [Series("effects", drawn)]
+            runs = [*([] if predictor.averages_draws else runs), Series("effects", drawn)]
         grids = {view: Grid.for_view(view, welfare) for view in map(view_of, predictor.indicators)}
         return cls(predictor, runs, grids, is_small, subsample)
 
@@ -97,6 +97,12 @@ class Simulation:
             values, np.cumsum([len(r) for r in self.runs[:-1]]).astype(int), axis=2
         )
         estimate, variance = draws.mean(axis=2), draws.var(axis=2, ddof=1)
+        if len(bootstrap) == 1:  # draws of the truth given the sample, which need no refit
+            return [
+                DomainEstimates.of(
+                    ids, estimate, ((bootstrap[0] - estimate[:, :, None]) ** 2).mean(axis=2)
+                )
+            ]
         if bootstrap:
             mse = _bootstrap_mse(*bootstrap) + variance / draws.shape[2]
             return [DomainEstimates.of(ids, estimate, mse)]
@@ -221,7 +227,7 @@ def _draw(
                 at,
                 run.parameters[segment.split],
                 sets,
-                effects[at][simulations],
+                partial(effects[at].on, simulations),
                 generator,
             )
             for at, segment in enumerate(population.segments)
@@ -235,15 +241,13 @@ def _welfare(
     index: int,
     parameters: Parameters,
     sets: Ints,
-    effects: Floats,
+    on_units: Callable[[Floats, Floats], tuple[Floats, Floats, Floats | float]],
     generator: np.random.Generator,
 ) -> Floats:
     segment, repeats = population.segments[index], population.repeats[index]
-    mean, variance = parameters.units(sets, segment.x, segment.z)
-    mean += (
-        effects if effects.shape[1] == 1 else effects.take(population.sites[index].of_unit, axis=1)
-    )
-    sd = np.sqrt(variance * segment.units.get(SCALE, 1.0))
+    fitted, variance = parameters.units(sets, segment.x, segment.z)
+    mean, variance, unlinked = on_units(fitted, variance * segment.units.get(SCALE, 1.0))
+    sd = np.sqrt(variance + unlinked)
     if repeats is not None:
         mean = np.repeat(mean, repeats, axis=1)
         sd = sd if sd.shape[1] == 1 else np.repeat(sd, repeats, axis=1)

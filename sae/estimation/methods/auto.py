@@ -1,0 +1,171 @@
+"""`auto`: the recommended model for whatever a job offers, as another method's ordinary keys."""
+
+import json
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Annotated, Any, Literal
+
+import numpy as np
+import pandas as pd
+from pydantic import Field
+
+from sae.errors import listed
+from sae.estimation.data.grouping import label_rows, number_combinations
+from sae.estimation.data.inputs import Survey
+from sae.estimation.methods.census_eb import CensusEb
+from sae.estimation.nested_error.fit.splits import split_rows
+from sae.estimation.nested_error.options import SURVEY_PSU, Transform
+from sae.estimation.registry import Facts, Method, Needs, Step, Task, find_method, register
+from sae.estimation.results import Result
+from sae.estimation.targets import Geography
+
+Choices = dict[str, tuple[Any, str]]  # each key's value, and the reason for it
+_FEWEST_GROUPS = 3
+_UNIT_REASONS = {
+    "context": "The areas' census means explain differences that the units' own covariates miss.",
+    "transform": "A fitted scale matches both tails of welfare, and any mass at zero.",
+    "fit": "Plain REML often finds no variance between areas, which narrows the intervals.",
+    "ridge": "Shrinking every term predicts better than selecting a few.",
+    "splines": "A covariate's effect need not be a straight line.",
+    "interactions": "The strongest covariates may modify each other's effects.",
+    "error_variance": "Welfare is more spread for some kinds of unit, and in some places.",
+    "robust": "A few extreme incomes should not move an area's estimate.",
+    "sample_in_census": "The sampled persons are part of their area's population.",
+    "misfit": "The MSE should include what the model gets wrong, as far as the survey shows it.",
+    "mse_inflation": "On real incomes, intervals are too narrow where few PSUs are sampled.",
+}
+
+
+class _Choosing(Method):
+    """Chooses another method's keys, and lets that method take every step."""
+
+    title = "Automatic"
+
+    @abstractmethod
+    def choices(self, task: Task) -> Choices: ...
+
+    def select(self, task: Task) -> Step[Any]:
+        stated = self.model_dump(exclude_unset=True, exclude={"method", "context", "benchmark"})
+        chosen = self.choices(task)
+        chosen |= {
+            key: (value, "Stated for this model.")
+            for key, value in stated.items()
+            if value is not None
+        }
+        kind = find_method(chosen["method"][0])
+        assert kind is not None
+        method = kind.model_validate({key: value for key, (value, _) in chosen.items()})
+        rows = [(key, _toml(value), reason) for key, (value, reason) in chosen.items()]
+        table = pd.DataFrame(rows, columns=["key", "value", "reason"], dtype="str")
+        step = method.select(task)
+        return Step((method, step.value), {**step.tables, "choices": table}, step.notes)
+
+    def fit_model(self, task: Task, selected: Any) -> Step[Any]:
+        step = selected[0].fit_model(task, selected[1])
+        return replace(step, value=(selected[0], step.value))
+
+    def predict(self, task: Task, fitted: Any) -> Result:
+        result: Result = fitted[0].predict(task, fitted[1])
+        return result
+
+    def describe(self, facts: Facts) -> Iterator[str]:
+        yield f"The model {facts.name} was specified automatically."
+
+
+def _toml(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{key} = {_toml(part)}" for key, part in value.items()) + " }"
+    return "inf" if value == np.inf else json.dumps(value, ensure_ascii=False)
+
+
+@register
+class Auto(_Choosing, CensusEb):
+    """CensusEB with other defaults. A key that the user states replaces the choice."""
+
+    method: str = "auto"
+    transform: Transform = "calibrated"
+    fit: Literal["reml", "ml", "h3", "moments", "adjusted_reml"] = "adjusted_reml"
+    ridge: bool = True
+    splines: bool = True
+    interactions: bool = True
+    error_variance: tuple[Literal["covariates", "places"], ...] = ("covariates", "places")
+    robust: bool = True
+    sample_in_census: bool = True
+    misfit: bool = True
+    mse_inflation: Annotated[float, Field(ge=0, le=10)] = 0.4
+
+    def adapted(self, geography: Geography, context: Sequence[str], *, has_units: bool) -> Method:
+        if has_units:
+            levels = tuple(n for n in geography.levels if n in (*context, geography.area))
+            own = super().adapted(geography, context, has_units=has_units)
+            return own.model_copy(
+                update={"context": levels if self.context is None else self.context}
+            )
+        if foreign := self.model_fields_set - _AreaAuto.model_fields.keys():
+            raise ValueError(
+                "with no covariates of units, auto is an area-level model, which takes no "
+                f"{listed(f'`{key}`' for key in sorted(foreign))}."
+            )
+        return _AreaAuto.model_validate({key: getattr(self, key) for key in self.model_fields_set})
+
+    def choices(self, task: Task) -> Choices:
+        return {
+            "method": (
+                "census_eb",
+                "The survey and the census describe units by the same covariates.",
+            ),
+            "effects": self._effects(task.survey, task.targets.geography),
+            **{key: (getattr(self, key), reason) for key, reason in _UNIT_REASONS.items()},
+        }
+
+    def _effects(self, survey: Survey, geography: Geography) -> tuple[list[str], str]:
+        """Take each level whose variance the sample of every split can tell from the others."""
+        splits = split_rows(survey, self, geography).values()
+
+        def n_groups(*keys: Any) -> Any:
+            return np.array(
+                [len(number_combinations([k[rows] for k in keys])[1]) for rows in splits]
+            )
+
+        *above, area = geography.path(geography.area)
+        group = {n: label_rows(survey.units, geography.path(n))[0] for n in (*above, area)}
+        n_areas, n_units = n_groups(group[area]), np.array([len(rows) for rows in splits])
+        levels, reasons = [area], [f"Each {area} has an effect."]
+        for level in reversed(above):
+            n = n_groups(group[level])
+            if (n >= _FEWEST_GROUPS).all() and (2 * n <= n_areas).all():
+                levels.insert(0, level)
+                reasons.append(f"Areas of one {level} share an effect, which helps unsampled ones.")
+                break
+        if survey.psu is None:
+            reasons.append("The survey names no PSUs, so its units are taken as independent.")
+        elif ((n_areas < (n := n_groups(group[area], survey.psu))) & (n < n_units)).all():
+            levels.append(SURVEY_PSU)
+            reasons.append("Units of one PSU resemble each other, so they count for less.")
+        else:
+            reasons.append("The sample cannot tell a PSU's effect from its area's or its unit's.")
+        return levels, " ".join(reasons)
+
+
+class _AreaAuto(_Choosing):
+    """What `auto` is where a job has only figures for areas."""
+
+    method: str = "auto"
+    replicates: int = 200
+
+    @property
+    def needs(self) -> Needs:
+        return Needs("areas")
+
+    def choices(self, task: Task) -> Choices:
+        from sae.estimation.methods.fay_herriot.recommended import recommended_keys  # slow
+
+        context = (
+            {} if self.context is None else {"context": (self.context, "Stated for this model.")}
+        )
+        return {
+            "method": ("fay_herriot", "The job has no covariates of units in both sources."),
+            **recommended_keys(task.areas, task.targets),
+            **context,
+        }
