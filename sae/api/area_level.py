@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -48,7 +48,7 @@ def fay_herriot(
     fit: FitMethod = "reml",
     transform: Transform = "none",
     inverse: Inverse = "bias_corrected",
-    smooth_variances: bool = False,
+    smooth_variances: bool | Literal["always"] = False,
     intercept: bool = True,
     selection: str | Mapping[str, Any] = "none",
     split: str | None = None,

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from numbers import Real
-from typing import Any, Literal, TypeVar
+from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
@@ -16,7 +16,6 @@ Options = TypeVar("Options", bound=BaseModel)
 Lines = float | Mapping[str, Any]  # one amount, or each line by name as in a pipeline file
 Names = Sequence[str]  # one name may stand for a list of one
 Functions = Mapping[str, UserFunction]
-Unmatched = Literal["fail", "fit_only", "drop"]
 MODEL = "main"  # the name that keys a model's random streams
 _RESULT_COLUMNS = (
     *("level", "indicator", "line", "estimate", "mse", "cv", "lower", "upper"),

@@ -4,23 +4,14 @@ from collections import ChainMap
 from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Integral
-from typing import Any, get_args
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from sae.api.arguments import (
-    MODEL,
-    Functions,
-    Lines,
-    Names,
-    Unmatched,
-    names,
-    target_tables,
-    validated,
-)
+from sae.api.arguments import MODEL, Functions, Lines, Names, names, target_tables, validated
 from sae.api.linking import Sources
-from sae.errors import SettingsError, suggestion
+from sae.errors import SettingsError
 from sae.estimation.data.census_table import CensusTable
 from sae.estimation.data.frames import Columns
 from sae.estimation.execution import Execution
@@ -32,6 +23,7 @@ from sae.procedure.covariates import Covariate, base_shares, list_covariates
 from sae.procedure.in_memory import MemoryData
 from sae.procedure.steps import Procedure
 from sae.spec.specification import Specification, targets_of
+from sae.spec.tables import Unmatched
 
 
 def estimate(
@@ -120,12 +112,10 @@ def estimate(
     """
     if threads is not None and not (isinstance(threads, Integral) and threads >= 1):
         raise SettingsError("`threads` must be a whole number, at least 1.")
-    if unmatched not in get_args(Unmatched):
-        hint = suggestion(str(unmatched), get_args(Unmatched))
-        raise SettingsError(f"`unmatched` cannot be {unmatched!r}. {hint}")
     if welfare in (listed := names((*names(covariates), *names(categorical)))):
         raise SettingsError(f"Welfare, {welfare!r}, cannot be a covariate of itself.")
     tables = target_tables(area, levels, report, by, indicators, lines, functions)
+    tables["geography"]["unmatched"] = unmatched
     coded = (*tables["geography"]["levels"], *names(categorical), *names(by), options.get("split"))
     numeric = [n for n in listed if n not in coded and Columns(survey, "survey").is_numeric(n)]
     others = [name for name in listed if name not in numeric]
@@ -147,9 +137,7 @@ def estimate(
             "`id` for both, or `includes_survey=False` if the census omits them, or use census_eb."
         )
     link = None if needs.sampled_units == "unused" else id
-    sources = Sources(
-        spec, welfare, weight, size, count, strata, psu, link, includes_survey, unmatched
-    )
+    sources = Sources(spec, welfare, weight, size, count, strata, psu, link, includes_survey)
     sample, table, sampled, notes = sources.read(survey, census)
     spec, catalogue = _catalogue(spec, table)
     data = MemoryData(spec, table, catalogue, sample, sampled, spec.seed)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from sae.api.arguments import Unmatched, names
+from sae.api.arguments import names
 from sae.errors import InputError, listed
 from sae.estimation.data.arrays import Bools, Ints
 from sae.estimation.data.census_table import CensusTable
@@ -29,7 +29,6 @@ class Sources:
     psu: str | None
     id: str | None  # None if no model looks for the sampled units
     includes_survey: bool
-    unmatched: Unmatched
 
     def read(
         self, survey: pd.DataFrame, census: pd.DataFrame
@@ -71,7 +70,7 @@ class Sources:
 
         sample, table = read_survey(survey), read_census(census)
         is_matched = self._matched(sample, table)
-        if self.unmatched == "drop" and not is_matched.all():
+        if self.spec.geography.unmatched == "drop" and not is_matched.all():
             survey, is_matched = survey[is_matched], is_matched[is_matched]
             sample = read_survey(survey)
         if not self.includes_survey:
@@ -98,7 +97,9 @@ class Sources:
         has_context = any(
             m.context or self.spec.covariates.context for m in self.spec.unit_models.values()
         )
-        must_fail = self.unmatched == "fail" or (self.unmatched == "fit_only" and has_context)
+        must_fail = self.spec.geography.unmatched == "fail" or (
+            self.spec.geography.unmatched == "fit_only" and has_context
+        )
         if not is_known.any() or (must_fail and not is_known.all()):
             lost = ["/".join(key) for key, known in zip(keys, is_known, strict=True) if not known]
             raise InputError(

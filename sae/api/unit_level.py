@@ -8,7 +8,7 @@ from typing import Any, Literal, ParamSpec
 import numpy as np
 import pandas as pd
 
-from sae.api.arguments import Functions, Lines, Names, Unmatched, names
+from sae.api.arguments import Functions, Lines, Names, names
 from sae.api.estimation import estimate
 from sae.errors import InputError, SettingsError, listed
 from sae.estimation.data.arrays import Floats
@@ -16,6 +16,7 @@ from sae.estimation.data.frames import Columns
 from sae.estimation.indicators.definitions import DEFAULT_INDICATORS
 from sae.estimation.nested_error.options import Transform
 from sae.estimation.results import Result
+from sae.spec.tables import Unmatched
 
 Arguments = ParamSpec("Arguments")
 

@@ -72,6 +72,16 @@ class Needs:
     correlations: bool = False  # between the indicators' sampling errors
 
 
+@dataclass(frozen=True)
+class Offer:
+    """What the rest of a specification says of the data."""
+
+    geography: Geography
+    context: Sequence[str]  # the levels in `covariates.context`
+    has_units: bool  # whether the survey and the census describe units by the same covariates
+    has_all_places: bool  # whether the census has every place whose survey rows are fitted
+
+
 class Task(Protocol):
     """What a method is given. The data are prepared when they are first asked for."""
 
@@ -139,7 +149,7 @@ class Method(Section):
         """Yield what keeps the model from estimating these levels and indicators."""
         yield from ()
 
-    def adapted(self, geography: Geography, context: Sequence[str], *, has_units: bool) -> "Method":
+    def adapted(self, job: Offer) -> "Method":
         """Return the model with the keys that follow from the rest of the specification."""
         return self
 

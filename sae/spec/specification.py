@@ -13,7 +13,7 @@ from sae.estimation.indicators.definitions import (
     UserFunction,
     build_indicators,
 )
-from sae.estimation.registry import AnyMethod, Method
+from sae.estimation.registry import AnyMethod, Method, Offer
 from sae.estimation.selection import SelectionOptions
 from sae.estimation.targets import NATIONAL, Targets
 from sae.spec.tables import CovariateSettings, GeographySettings, IndicatorSettings
@@ -91,10 +91,13 @@ class Specification(Section):
 
     @model_validator(mode="after")
     def _tables_agree(self) -> Self:
-        hierarchy, context = self.geography.hierarchy, self.covariates.context
+        geography, context = self.geography, self.covariates.context
+        offer = Offer(
+            geography.hierarchy, context, self._has_units(), geography.unmatched != "fit_only"
+        )
         for name, model in self.models.items():
             try:
-                self.models[name] = model.adapted(hierarchy, context, has_units=self._has_units())
+                self.models[name] = model.adapted(offer)
             except ValueError as error:
                 raise ValueError(f"models.{name}: {error}") from None
         if faults := list(dict.fromkeys(self._faults())):
@@ -102,7 +105,6 @@ class Specification(Section):
         return self
 
     def _has_units(self) -> bool:
-        """Whether the survey and the census describe units by the same covariates."""
         return bool(self.covariates.names)
 
     def _faults(self) -> Iterator[str]:

@@ -1,6 +1,6 @@
 """The tables `[geography]`, `[covariates]` and `[indicators]`."""
 
-from typing import Self
+from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -9,11 +9,14 @@ from sae.estimation.indicators.definitions import DEFAULT_INDICATORS, LineSpec, 
 from sae.estimation.targets import NATIONAL, Geography
 from sae.toml_files import Name, Section
 
+Unmatched = Literal["fail", "fit_only", "drop"]
+
 
 class GeographySettings(Section):
     levels: tuple[Name, ...] = Field(min_length=1)
     area: Name
     report: tuple[Name, ...] | None = None
+    unmatched: Unmatched = "fail"
 
     @model_validator(mode="after")
     def _levels_are_known(self) -> Self:

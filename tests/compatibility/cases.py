@@ -100,6 +100,22 @@ def tables_in(connection):
     return tables
 
 
+# Direct intervals took 1.96 standard errors whatever the degrees of freedom, and covered under 70%
+# with two PSUs. Their ends moved, and so did their coverage in studies: see tests/unit/test_direct.
+DIRECT_INTERVALS = {
+    "estimates": ("lower", "upper"),
+    "areas": ("coverage",),
+    "summary": ("coverage", "coverage_se"),
+}
+
+
+def before_corrections(name, table):
+    """Return the models' rows, and the direct estimates' rows without their corrected columns."""
+    is_direct = table["model"] == "direct"
+    corrected = list(DIRECT_INTERVALS.get(name, ()))
+    return table[~is_direct], table[is_direct].drop(columns=corrected)
+
+
 def recorded(name, table):
     """Return a table as JSON's types, with its numbers to ten digits."""
     shown = table.drop(columns=list(_WORDING), errors="ignore")

@@ -5,7 +5,7 @@ import lzma
 
 import pytest
 
-from tests.compatibility.cases import assert_same, tables_of
+from tests.compatibility.cases import DIRECT_INTERVALS, assert_same, tables_of
 from tests.compatibility.harness import PINNED
 from tests.compatibility.program import CALLS
 
@@ -18,18 +18,10 @@ RECONCILED = {
     for method in ("census_eb", "eb", "ell", "hb")
 }
 
-# Direct intervals took 1.96 standard errors whatever the degrees of freedom, and covered under 70%
-# with two PSUs. Their ends moved, and so did their coverage in studies: see tests/unit/test_direct.
-_DIRECT_INTERVALS = {
-    "estimates": ("lower", "upper"),
-    "areas": ("coverage",),
-    "summary": ("coverage", "coverage_se"),
-}
-
 
 def without_corrected(case, name, pinned):
     is_direct = "direct" in case.split("/") and case != "frames/direct/synthetic"
-    corrected = _DIRECT_INTERVALS.get(name, ()) if is_direct else ()
+    corrected = DIRECT_INTERVALS.get(name, ()) if is_direct else ()
     numbers = {key: values for key, values in pinned["numbers"].items() if key not in corrected}
     return {**pinned, "numbers": numbers}
 

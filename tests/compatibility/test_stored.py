@@ -10,7 +10,13 @@ import pandas as pd
 import pytest
 
 import sae
-from tests.compatibility.cases import assert_same, recorded, study_tables, tables_in
+from tests.compatibility.cases import (
+    assert_same,
+    before_corrections,
+    recorded,
+    study_tables,
+    tables_in,
+)
 from tests.compatibility.harness import DATA, STORED, command, unpack
 
 # Each output folder's runs, by their place in its listing, which starts with the newest.
@@ -130,10 +136,15 @@ def test_a_new_run_follows_the_stored_ones(stored, contents, tmp_path):
     assert diff["old"] == before[0]
     assert diff["estimates"]["n_added"] == diff["estimates"]["n_removed"] == 0
     old = sae.open_run(tmp_path / "published.toml", before[0])
-    assert_same(
-        "estimates", sae.open_run(new["path"]).estimates, recorded("estimates", old.estimates)
-    )
+    _assert_unchanged("estimates", sae.open_run(new["path"]).estimates, old.estimates)
     command(tmp_path, f"verify '{old.path}'").succeeded()
+
+
+def _assert_unchanged(name, table, stored):
+    for new, old in zip(
+        before_corrections(name, table), before_corrections(name, stored), strict=True
+    ):
+        assert_same(name, new, recorded(name, old))
 
 
 def _other_output(folder, names):
@@ -147,4 +158,4 @@ def test_a_study_runs_again_in_its_folder_and_rebuilds_its_report(stored):
     command(stored, "simulate study.toml --threads 1").succeeded()
     assert "Invented populations" in (output / "report.html").read_text("utf-8")
     for name, table in study_tables(output).items():
-        assert_same(name, table, recorded(name, before[name]))
+        _assert_unchanged(name, table, before[name])

@@ -2,7 +2,7 @@
 
 import json
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Annotated, Any, Literal
 
@@ -16,14 +16,13 @@ from sae.estimation.data.inputs import Survey
 from sae.estimation.methods.census_eb import CensusEb
 from sae.estimation.nested_error.fit.splits import split_rows
 from sae.estimation.nested_error.options import SURVEY_PSU, Transform
-from sae.estimation.registry import Facts, Method, Needs, Step, Task, find_method, register
+from sae.estimation.registry import Facts, Method, Needs, Offer, Step, Task, find_method, register
 from sae.estimation.results import Result
 from sae.estimation.targets import Geography
 
 Choices = dict[str, tuple[Any, str]]  # each key's value, and the reason for it
 _FEWEST_GROUPS = 3
 _UNIT_REASONS = {
-    "context": "The areas' census means explain differences that the units' own covariates miss.",
     "transform": "A fitted scale matches both tails of welfare, and any mass at zero.",
     "fit": "Plain REML often finds no variance between areas, which narrows the intervals.",
     "ridge": "Shrinking every term predicts better than selecting a few.",
@@ -58,6 +57,9 @@ class _Choosing(Method):
         method = kind.model_validate({key: value for key, (value, _) in chosen.items()})
         rows = [(key, _toml(value), reason) for key, (value, reason) in chosen.items()]
         table = pd.DataFrame(rows, columns=["key", "value", "reason"], dtype="str")
+        if method.selection is not None:
+            own = method.selection.model_dump(exclude_unset=True)
+            task.selection = task.selection.model_copy(update=own)
         step = method.select(task)
         return Step((method, step.value), {**step.tables, "choices": table}, step.notes)
 
@@ -95,13 +97,12 @@ class Auto(_Choosing, CensusEb):
     misfit: bool = True
     mse_inflation: Annotated[float, Field(ge=0, le=10)] = 0.4
 
-    def adapted(self, geography: Geography, context: Sequence[str], *, has_units: bool) -> Method:
-        if has_units:
-            levels = tuple(n for n in geography.levels if n in (*context, geography.area))
-            own = super().adapted(geography, context, has_units=has_units)
-            return own.model_copy(
-                update={"context": levels if self.context is None else self.context}
-            )
+    def adapted(self, job: Offer) -> Method:
+        if job.has_units:
+            wanted = (*job.context, *[job.geography.area] * job.has_all_places)
+            levels = tuple(level for level in job.geography.levels if level in wanted)
+            context = levels if self.context is None else self.context
+            return super().adapted(job).model_copy(update={"context": context})
         if foreign := self.model_fields_set - _AreaAuto.model_fields.keys():
             raise ValueError(
                 "with no covariates of units, auto is an area-level model, which takes no "
@@ -116,6 +117,12 @@ class Auto(_Choosing, CensusEb):
                 "The survey and the census describe units by the same covariates.",
             ),
             "effects": self._effects(task.survey, task.targets.geography),
+            "context": (
+                self.context,
+                "The areas' census means explain differences that the units' own covariates miss."
+                if task.targets.geography.area in (self.context or ())
+                else "The areas' census means are left out, or missing for unmatched places.",
+            ),
             **{key: (getattr(self, key), reason) for key, reason in _UNIT_REASONS.items()},
         }
 
@@ -166,6 +173,6 @@ class _AreaAuto(_Choosing):
         )
         return {
             "method": ("fay_herriot", "The job has no covariates of units in both sources."),
-            **recommended_keys(task.areas, task.targets),
+            **recommended_keys(task.areas, task.targets, split=self.split),
             **context,
         }

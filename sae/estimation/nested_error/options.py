@@ -1,12 +1,12 @@
 """The keys that the nested error methods share, and the rules between them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import Field, field_validator
 
 from sae.errors import listed
-from sae.estimation.registry import Method, Needs
+from sae.estimation.registry import Method, Needs, Offer
 from sae.estimation.targets import Geography
 
 Transform = Literal[
@@ -100,8 +100,8 @@ class NestedErrorOptions(Method):
         if self.precision and (self.heteroskedasticity or is_henderson):
             yield '`precision` cannot be combined with `heteroskedasticity` or fit = "h3"'
 
-    def adapted(self, geography: Geography, context: Sequence[str], *, has_units: bool) -> Method:
-        if "psu" not in (self.effects or ()) or "psu" in geography.levels:
+    def adapted(self, job: Offer) -> Method:
+        if "psu" not in (self.effects or ()) or "psu" in job.geography.levels:
             return self
         effects = [SURVEY_PSU if level == "psu" else level for level in self.effects or ()]
         return self.model_validate(self.model_dump(exclude_unset=True) | {"effects": effects})

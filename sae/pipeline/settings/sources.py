@@ -114,5 +114,4 @@ class BoundarySettings(Section):
 
 
 class PipelineGeography(GeographySettings):
-    unmatched: Literal["fail", "fit_only", "drop"] = "fail"
     boundaries: BoundarySettings | None = None

@@ -119,8 +119,9 @@ class BoxCox(_Power):
     def inverse(self, values: Floats) -> Floats:
         if self._is_log:
             return _exp(values) - self.shift
-        base = np.maximum(1 + self.power * values, _SMALLEST_BASE)
-        return _exp(np.log(base) / self.power) - self.shift
+        with np.errstate(divide="ignore"):
+            logs = np.log1p(np.maximum(self.power * values, -1))
+        return _exp(np.maximum(logs, np.log(_SMALLEST_BASE)) / self.power) - self.shift
 
     def log_slope(self, welfare: Floats) -> Floats:
         return (self.power - 1) * _log(welfare + self.shift)
