@@ -11,7 +11,7 @@ from scipy import sparse
 from sae.api.arguments import names, validated
 from sae.errors import InputError, SettingsError, listed, suggestion
 from sae.estimation.data.arrays import Floats
-from sae.estimation.data.frames import Columns
+from sae.estimation.data.frames import Columns, spelt_alike
 from sae.estimation.data.grouping import place_names
 from sae.estimation.data.inputs import Areas, DirectEstimates
 from sae.estimation.data.neighbours import neighbour_matrix
@@ -26,7 +26,7 @@ from sae.estimation.methods.fay_herriot.options import (
     Transform,
 )
 from sae.estimation.methods.fay_herriot.scales import SCALES
-from sae.estimation.results import Result
+from sae.estimation.results import Note, Result
 from sae.estimation.selection import SelectionOptions
 from sae.estimation.targets import Targets
 from sae.spec.tables import GeographySettings
@@ -74,6 +74,12 @@ def fay_herriot(
         With the column of persons, each of the `levels` and the nation get estimates too.
     n_sample, effective_n
         Columns of sample sizes. A rate's effective size can stand in for its variance.
+    fit, transform, inverse
+        How the area variance is estimated, the scale of the model, and the way back from it.
+    smooth_variances, intercept
+        Whether the sampling variances are smoothed first, and whether the model has an intercept.
+    split, seed
+        A column whose values each get their own fit, and what keys the random streams.
     selection
         ``"lasso"``, ``"none"``, or the keys of a pipeline file's ``[selection]``.
     neighbours
@@ -126,7 +132,9 @@ def fay_herriot(
     columns, labels = _sorted(areas, [*path, *names(time)])
     listed_covariates = names((*names(covariates), *names(categorical)))
     numeric = [
-        c for c in listed_covariates if c not in names(categorical) and columns.is_numeric(c)
+        c
+        for c in listed_covariates
+        if c not in (*names(categorical), split) and columns.is_numeric(c)
     ]
     categories = [name for name in listed_covariates if name not in numeric]
     values = pd.DataFrame(
@@ -134,6 +142,10 @@ def fay_herriot(
         | {name: columns.text(name) for name in (*categories, *names(split))},
         index=labels.index,
     )
+    notes: list[Note] = []
+    for name in categories:
+        (values,), remarks = spelt_alike({"table of areas": values}, [name], [])
+        notes += remarks
     terms = expand(values, numeric, categories)
     for name in selecting.force:
         if name not in (known := [*listed_covariates, *(term.name for term in terms)]):
@@ -165,7 +177,8 @@ def fay_herriot(
     )
     targets = Targets(geography, tuple(path), tuple(direct), names(time))
     with single_threaded_blas():
-        return estimate_fay_herriot(data, targets, options, selecting, seed=seed).announced()
+        result = estimate_fay_herriot(data, targets, options, selecting, seed=seed)
+    return replace(result, notes=(*notes, *result.notes)).announced()
 
 
 def _sorted(areas: pd.DataFrame, keys: list[str]) -> tuple[Columns, pd.DataFrame]:

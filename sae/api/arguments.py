@@ -3,11 +3,13 @@
 import re
 from collections.abc import Mapping, Sequence
 from numbers import Real
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
+import pandas as pd
 from pydantic import BaseModel, ValidationError
 
 from sae.errors import SettingsError, listed, suggestion
+from sae.estimation.data.frames import Columns
 from sae.estimation.indicators.definitions import UserFunction
 from sae.estimation.targets import NATIONAL
 from sae.toml_files import keys_at
@@ -86,6 +88,19 @@ def target_tables(
             "functions": {name: repr(function) for name, function in (functions or {}).items()},
         },
     }
+
+
+def own_line_columns(
+    lines: Lines | None, by: Names, *frames: pd.DataFrame
+) -> tuple[Lines | None, tuple[pd.DataFrame, ...]]:
+    """Copy a line's column that is also in `by`, since that reads it as a code."""
+    for name, line in dict(lines).items() if isinstance(lines, Mapping) else ():
+        if isinstance(line, Mapping) and (column := line.get("column")) in names(by):
+            copy = f"{column} (as a line)"
+            amounts = (Columns(frame, "data").numbers(str(column), "positive") for frame in frames)
+            frames = tuple(f.assign(**{copy: a}) for f, a in zip(frames, amounts, strict=True))
+            lines = {**cast(Mapping[str, Any], lines), name: {"column": copy}}
+    return lines, frames
 
 
 def _is_number(value: object) -> bool:

@@ -15,7 +15,7 @@ from sae.estimation.benchmarking.estimator import (
     with_lines,
 )
 from sae.estimation.benchmarking.options import Adjustment, BenchmarkOptions
-from sae.estimation.data.frames import Columns
+from sae.estimation.data.frames import Columns, spelt_alike
 from sae.estimation.indicators.definitions import Indicator, Line, parse_indicator
 from sae.estimation.results import Result
 from sae.estimation.targets import NATIONAL, Geography, Targets
@@ -83,6 +83,9 @@ def benchmark(
             raise InputError(f"The direct estimates lack {listed(missing)}. Use the same levels.")
     else:
         figures = _figures(Columns(to, "table of benchmarks"), cut, targets.indicators)
+    if cut and len(figures):
+        places = estimates.loc[estimates["level"] == level, cut]
+        (_, figures), _ = spelt_alike({"estimates": places, "benchmarks": figures}, cut, [])
     found = benchmark_estimates(estimates, figures, targets, options).announced()
     return Result(found.estimates, {**result.tables, **found.tables}, result.notes + found.notes)
 

@@ -6,7 +6,7 @@ from typing import Literal, get_args
 
 import pandas as pd
 
-from sae.api.arguments import Lines, names, target_tables, validated
+from sae.api.arguments import Lines, names, own_line_columns, target_tables, validated
 from sae.errors import SettingsError, suggestion
 from sae.estimation.data.frames import Columns, spelt_alike, survey_from_frame
 from sae.estimation.direct.design import SinglePsu
@@ -76,6 +76,7 @@ def direct(
     [0.5, 0.5, 0.5]
     """
     _check_method(method, population is not None, bool(poststrata))
+    lines, (survey,) = own_line_columns(lines, by, survey)
     tables = target_tables(area, levels, report, by, indicators, lines, functions)
     variances = {"single_psu": single_psu, "replicates": replicates}
     spec = validated(Specification, {**tables, "variances": variances})

@@ -9,7 +9,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sae.api.arguments import MODEL, Functions, Lines, Names, names, target_tables, validated
+from sae.api.arguments import (
+    MODEL,
+    Functions,
+    Lines,
+    Names,
+    names,
+    own_line_columns,
+    target_tables,
+    validated,
+)
 from sae.api.linking import Sources
 from sae.errors import SettingsError
 from sae.estimation.data.census_table import CensusTable
@@ -114,6 +123,7 @@ def estimate(
         raise SettingsError("`threads` must be a whole number, at least 1.")
     if welfare in (listed := names((*names(covariates), *names(categorical)))):
         raise SettingsError(f"Welfare, {welfare!r}, cannot be a covariate of itself.")
+    lines, (survey, census) = own_line_columns(lines, by, survey, census)
     tables = target_tables(area, levels, report, by, indicators, lines, functions)
     tables["geography"]["unmatched"] = unmatched
     coded = (*tables["geography"]["levels"], *names(categorical), *names(by), options.get("split"))
@@ -121,7 +131,6 @@ def estimate(
     others = [name for name in listed if name not in numeric]
     tables["covariates"] = {"numeric": numeric, "categorical": others, "context": names(context)}
     tables |= {
-        "seed": seed,
         "selection": selection,
         "models": {MODEL: {**options, "method": method}},
     }
@@ -140,10 +149,10 @@ def estimate(
     sources = Sources(spec, welfare, weight, size, count, strata, psu, link, includes_survey)
     sample, table, sampled, notes = sources.read(survey, census)
     spec, catalogue = _catalogue(spec, table)
-    data = MemoryData(spec, table, catalogue, sample, sampled, spec.seed)
+    data = MemoryData(spec, table, catalogue, sample, sampled, seed)
     targets = targets_of(spec, resolve_lines(spec.indicators.lines, sample), functions)
     execution = Execution() if threads is None else Execution(threads)
-    model = Procedure(spec, data, targets, execution, spec.seed).models[MODEL]
+    model = Procedure(spec, data, targets, execution, seed).models[MODEL]
     result = model.estimate()
     if model.method.benchmark is not None:
         moved = model.benchmark(result.estimates)
@@ -153,11 +162,11 @@ def estimate(
 
 
 def _catalogue(spec: Specification, table: CensusTable) -> tuple[Specification, list[Covariate]]:
-    """Return the catalogue as the Python functions have always offered and named it.
+    """Return the catalogue as the Python functions offer and name it.
 
     A share is named ``town_mean_sex=f``, though `force` takes a pipeline's name for it too. Without
     selection, the first category's share is the one that is left out. And a unit-context model
-    may take the covariates that are constant within places.
+    may take the terms that are constant within places.
     """
     found = list_covariates(spec, table.places, table.categories)
     needs = spec.models[MODEL].needs
@@ -170,10 +179,12 @@ def _catalogue(spec: Specification, table: CensusTable) -> tuple[Specification, 
         own = replace(c, is_offered=False) if c in left_out else c
         if c.category is not None:
             own = replace(own, name=f"{c.level}_mean_{c.averaged.name}")
-        elif needs.context_only and not c.is_context:
-            is_constant = not np.diff(table.columns[c.name])[is_same_place].any()
-            own = replace(own, level=spec.geography.area if is_constant else None)
         catalogue[c.name] = own
+        if needs.context_only and not c.is_context:
+            for category in table.categories[c.name][1:] if c.kind == "categorical" else [None]:
+                term = (one := replace(c, category=category)).averaged
+                if not np.diff(term.values(table.columns, table.categories))[is_same_place].any():
+                    catalogue[term.name] = replace(one, name=term.name, level=spec.geography.area)
     force = tuple(
         catalogue[name].name if name in catalogue else name for name in spec.selection.force
     )

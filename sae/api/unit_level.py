@@ -12,7 +12,7 @@ from sae.api.arguments import Functions, Lines, Names, names
 from sae.api.estimation import estimate
 from sae.errors import InputError, SettingsError, listed
 from sae.estimation.data.arrays import Floats
-from sae.estimation.data.frames import Columns
+from sae.estimation.data.frames import Columns, spelt_alike
 from sae.estimation.indicators.definitions import DEFAULT_INDICATORS
 from sae.estimation.nested_error.options import Transform
 from sae.estimation.results import Result
@@ -518,6 +518,7 @@ def eblup(
     >>> len(result.estimates)
     21
     """
+    (areas, survey), _ = spelt_alike({"table of areas": areas, "survey": survey}, [area], [])
     sampled, known = Columns(survey, "survey"), Columns(areas, "table of areas")
     codes = pd.Index(known.text(area))
     if codes.has_duplicates:

@@ -74,6 +74,8 @@ def _show(card: "Scorecard") -> None:
         console.print_table(_SHOWN, rows, title=f"Scenario {card.name}: {card.title(indicator)}")
         _show_splits(card.about(card.splits, indicator), list(ranking["model"]))
         print(console.printable("\n".join(card.conclusion(indicator))), end="\n\n")
+    if card.summary["share_estimated"].nunique() > 1:
+        print("Two methods are ranked on the areas and samples for which both have an estimate.\n")
     if isinstance(card.scenario, JobScenario):  # nobody wrote these assumptions down
         for text in (card.facts, *(n.message for n in card.notes if n.severity == "info")):
             print(console.printable(text), end="\n\n")

@@ -57,13 +57,16 @@ class MemoryData(Data):
         return estimate_direct(self._survey, targets, self._spec.variances, seed=self._seed)
 
     def survey(self, model: Method, covariates: Sequence[Covariate]) -> Survey:
-        for name in (*(covariate.name for covariate in covariates), *model.needs.regressors):
+        for name in (
+            *(c.source for c in covariates if c.kind == "categorical"),
+            *model.needs.regressors,
+        ):
             if name in self._table.categories:
                 self.require_categories(name, model.split)
         context = {
             c.name: place_values(self._table, c)[self._places_of_survey(c.level)]
             for c in covariates
-            if c.level is not None and c.name not in self._table.columns
+            if c.level is not None and c.kind not in ("numeric", "categorical")
         }
         if not context:
             return self._survey

@@ -162,7 +162,9 @@ class ModelRun:
         terms: list[Term] = []
         keeps_base = self.method.needs.every_category
         for covariate in self._covariates.values():
-            if covariate.kind == "categorical":
+            if covariate.kind == "categorical" and covariate.category is not None:
+                terms.append(replace(covariate.averaged, is_context=covariate.is_context))
+            elif covariate.kind == "categorical":
                 terms += expand(self.survey.units, [], [covariate.name], keeps_base=keeps_base)
             else:
                 source = covariate.averaged if covariate.kind == "census_mean" else None

@@ -5,10 +5,11 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from sae.errors import InputError, SettingsError, listed
 from sae.estimation.data.census_table import CensusTable
-from sae.estimation.data.frames import survey_from_frame
+from sae.estimation.data.frames import spelt_alike, survey_from_frame
 from sae.estimation.data.grouping import place_names
 from sae.estimation.data.inputs import SIZE, Survey
 from sae.estimation.data.terms import INTERCEPT
@@ -119,7 +120,8 @@ def fit_to_survey(
     )
     about = (
         f"Welfare comes from a model fitted to {len(survey.welfare):,} units, with "
-        f"{len(model.slopes)} terms, an R² of {found['r2_marginal']:.2f} and standard deviations "
+        f"{len(model.slopes)} term{'s' * (len(model.slopes) != 1)}, an R² of "
+        f"{found['r2_marginal']:.2f} and standard deviations "
         f"of {listed(spreads)}. It favours the methods that assume such a model."
     )
     return model, [Note("hybrid_model", about, "info"), *run.selected.notes, *run.fitted.notes]
@@ -149,7 +151,11 @@ def _real_survey(
     numbers = scenario.expressions("survey", listed_covariates.numeric)
     numbers |= {WELFARE: source.welfare, _WEIGHT: source.weight or "1"}
     table, notes = read_units(source, codes=codes, numbers=numbers, scratch=scratch)
+    path = census.geography.path(census.geography.area)
+    (_, table), _ = spelt_alike({"census": census.places, "survey": table}, path, [])
     for name in listed_covariates.categorical:
+        known = pd.DataFrame({name: census.categories[name]})
+        (_, table), _ = spelt_alike({"census": known, "survey": table}, [name], [])
         if unshared := set(table[name].unique()) ^ set(census.categories[name]):
             raise InputError(
                 f"{source.path}: the survey and the census do not share these values of {name}: "

@@ -214,7 +214,8 @@ class JobScenario(Scenario):
     def left_out(self, settings: Settings) -> Iterator[Note]:
         """Yield a warning for each part of the job that the study does not have."""
         asked, area = settings.indicators, self.geography.area
-        finer = [n for n in settings.geography.reported if n not in self.geography.area_path]
+        reported = settings.geography.reported
+        finer = [n for n in reported if area not in reported or n not in self.geography.area_path]
         for names, what in (
             (asked.by, "the breakdown by {}: only whole areas are scored, all values pooled"),
             (finer, f"the estimates by {{}}: only each {area} is scored"),

@@ -29,7 +29,15 @@ _WRITING = ("COPY", "COPY_DATABASE", "EXPORT", "ATTACH", "LOAD")
 
 @dataclass(frozen=True)
 class Run:
-    """A run's folder: its manifest, and its tables as data frames."""
+    """A run's folder: its manifest, and its tables as data frames.
+
+    `sae.run` and `sae.open_run` return one. Read it through `estimates`, `table` and `sql`.
+
+    Attributes
+    ----------
+    path
+        The folder, which also holds ``report.html`` and ``release/``.
+    """
 
     path: Path
 

@@ -290,3 +290,44 @@ def test_a_missing_mean_may_be_all_that_was_asked_for():
     result = run(SURVEY, CENSUS, transform="box_cox", transform_parameter=-0.1, indicators=["mean"])
     assert result.estimates[["estimate", "mse"]].isna().all(axis=None)
     assert "no_mean" in note_names(result)
+
+
+def test_the_eblup_and_a_benchmark_match_codes_as_the_models_do():
+    survey, census = (f.assign(area=f["area"].str[1:]) for f in (SURVEY, CENSUS))
+    areas = census.groupby("area", as_index=False).agg(x1=("x1", "mean"), n=("id", "size"))
+    given = {"welfare": "y", "area": "area", "covariates": ["x1"], "count": "n", "replicates": 5}
+    numbers = survey.astype({"area": int})
+    assert_frame_equal(*(sae.eblup(s, areas, **given).estimates for s in (numbers, survey)))
+
+    model = run(SURVEY, CENSUS, indicators=["mean"], replicates=5)
+    common = {
+        "welfare": "income",
+        "area": "area",
+        "levels": ["state", "area"],
+        "indicators": "mean",
+    }
+    shouted = SURVEY.assign(state=SURVEY["state"].str.upper())
+    directs = (sae.direct(each, **common) for each in (shouted, SURVEY))
+    moved = (sae.benchmark(model, to=to, level="state", warn_above=9) for to in directs)
+    assert_frame_equal(*(result.estimates for result in moved))
+
+
+def test_a_unit_context_model_takes_a_category_that_is_constant_within_places():
+    survey, census = (
+        f.assign(kind=f["sex"].mask(f["psu"] == "0", "urban")) for f in (SURVEY, CENSUS)
+    )
+    result = run(survey, census, unit_context=True, covariates=["kind", "x1"], replicates=0)
+    assert result.coefficients["term"].tolist() == ["(Intercept)", "kind=urban"]
+
+
+@pytest.mark.parametrize("method", ["direct", "census_eb"])
+def test_a_lines_column_can_also_divide_the_estimates(method):
+    frames, more = (
+        ([SURVEY], {}) if method == "direct" else ([SURVEY, CENSUS], {"covariates": "x1"})
+    )
+    given = {"welfare": "income", "area": "area", "by": "own_line", "indicators": "fgt0", **more}
+    own, fixed = (
+        getattr(sae, method)(*frames, lines={"z": line}, replicates=0, **given).estimates
+        for line in ({"column": "own_line"}, 12)
+    )
+    assert_frame_equal(own.query("own_line == '12'"), fixed.query("own_line == '12'"))
