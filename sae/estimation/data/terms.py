@@ -99,11 +99,11 @@ class Hinge(Term):
 class Product(Term):
     """The interaction of two terms, each taken from its centre.
 
-    Each is first cut to the survey's range, since a product would magnify a census outlier.
+    Each is first cut to some bounds, since a product would magnify an outlier.
     """
 
     factors: tuple[Term, Term]
-    ranges: tuple[tuple[float, float, float], ...]  # each factor's least value, centre and greatest
+    ranges: tuple[tuple[float, float, float], ...]  # each factor's bounds, and its centre
 
     @property
     def name(self) -> str:
@@ -116,7 +116,7 @@ class Product(Term):
     def values(self, rows: Batch | pd.DataFrame, categories: Categories = None) -> Floats:
         first, second = (
             np.clip(factor.values(rows, categories), least, most) - centre
-            for factor, (least, centre, most) in zip(self.factors, self.ranges, strict=True)
+            for factor, (least, most, centre) in zip(self.factors, self.ranges, strict=True)
         )
         return first * second
 

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 
 import numpy as np
 import pandas as pd
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from sae.errors import listed
 from sae.estimation.data.grouping import label_rows, number_combinations
@@ -25,7 +25,7 @@ _FEWEST_GROUPS = 3
 _UNIT_REASONS = {
     "transform": "A fitted scale matches both tails of welfare, and any mass at zero.",
     "fit": "Plain REML often finds no variance between areas, which narrows the intervals.",
-    "ridge": "Shrinking every term predicts better than selecting a few.",
+    "ridge": "Shrinking all terms, `by` columns too, predicts better than selecting a few.",
     "splines": "A covariate's effect need not be a straight line.",
     "interactions": "The strongest covariates may modify each other's effects.",
     "error_variance": "Welfare is more spread for some kinds of unit, and in some places.",
@@ -48,7 +48,7 @@ class _Choosing(Method):
         stated = self.model_dump(exclude_unset=True, exclude={"method", "context", "benchmark"})
         chosen = self.choices(task)
         chosen |= {
-            key: (value, "Stated for this model.")
+            key: (value, "Follows from the keys that this model states.")
             for key, value in stated.items()
             if value is not None
         }
@@ -96,6 +96,22 @@ class Auto(_Choosing, CensusEb):
     sample_in_census: bool = True
     misfit: bool = True
     mse_inflation: Annotated[float, Field(ge=0, le=10)] = 0.4
+
+    @model_validator(mode="before")
+    @classmethod
+    def _follow_stated_keys(cls, given: dict[str, Any]) -> dict[str, Any]:
+        implied: dict[str, bool] = {}
+        if given.get("ridge") is False:
+            implied |= {"splines": False, "interactions": False}
+        if given.get("transform", "calibrated") != "calibrated":
+            implied |= {"robust": False}
+        return implied | given
+
+    def faults(self) -> Iterator[str]:
+        if stated := self.bootstrap_keys:
+            yield f'auto cannot be combined with {listed(stated)}: use method = "census_eb"'
+        else:
+            yield from super().faults()
 
     def adapted(self, job: Offer) -> Method:
         if job.has_units:

@@ -88,6 +88,8 @@ class NestedErrorOptions(Method):
             yield f"`effects` needs a level of the census beside {SURVEY_PSU}, such as the area"
         if (self.splines or self.interactions) and not self.ridge:
             yield "`splines` and `interactions` need `ridge`"
+        if self.robust and self.transform != "calibrated":
+            yield '`robust` needs transform = "calibrated", which restores what it cuts off'
         if self.transform == "calibrated" and not self.takes("mse"):
             yield f"{self.method} cannot use the calibrated transform"
         if self.posterior_keys and (others := self.bootstrap_keys):

@@ -129,10 +129,11 @@ def test_splines_and_products_learn_what_a_line_cannot():
     assert parameters(straight.tables)["var_unit"] > 0.33
 
 
-def test_a_census_outlier_stays_finite_and_is_named():
-    result = auto(census=CENSUS.assign(x2=CENSUS["x2"].mask(CENSUS.index == 5, 999)))
-    assert np.isfinite(result.estimates[["estimate", "mse"]]).all(axis=None)
-    assert "beyond_survey" in note_names(result)
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_census_outlier_counts_as_one_rich_unit():
+    wild = auto(census=CENSUS.assign(x2=CENSUS["x2"].mask(CENSUS.index == 5, 999)), size=None)
+    moved = wide(wild)["mean"].iloc[0] - wide(auto(size=None))["mean"].iloc[0]
+    assert 0 < moved < 3 * SURVEY["income"].max() / 120
 
 
 def test_more_candidates_than_units():
@@ -151,6 +152,8 @@ def test_more_candidates_than_units():
         ("census_eb", {"ridge": True, "bootstrap": "wild"}, "cannot be combined with a wild"),
         ("census_eb", {"effects": ["survey.psu"]}, "needs a level of the census"),
         ("census_eb", {"effects": ["area", "survey.psu"]}, "needs the survey's `psu`"),
+        ("census_eb", {"robust": True}, "`robust` needs transform"),
+        ("auto", {"fit": "ml"}, 'use method = "census_eb"'),
         ("hb", {"ridge": True}, "`ridge` applies to auto, census_eb, eb"),
         ("ell", {"transform": "calibrated"}, "cannot use the calibrated"),
     ],
@@ -168,3 +171,49 @@ def test_a_census_that_has_drifted_is_named_and_widens_the_intervals():
     truth = np.average(CENSUS["income"] < LINE, weights=CENSUS["members"])
     assert older.estimates["estimate"][0] > truth + 0.05
     assert older.estimates["lower"][0] < truth
+
+
+def test_a_by_column_is_modelled_or_else_named():
+    survey, census = country([200] * 24, [50] * 24)
+    for frame in (survey, census):
+        frame["income"] *= np.where(frame["sex"] == "f", 0.8, 1.0)
+    given = {"by": ["sex"], "covariates": ["x1", "x2"], "indicators": ["fgt0"], "size": None}
+    rows = auto(survey, census, **given).estimates.query("level == 'national'").dropna(subset="sex")
+    truth = (census["income"] < LINE).groupby(census["sex"]).mean().to_numpy()
+    assert ((rows["lower"] < truth) & (truth < rows["upper"])).all()
+    assert rows["lower"].iloc[0] > rows["upper"].iloc[1]
+    assert "by_not_modelled" in note_names(run(survey, census, replicates=0, **given))
+    assert "by_not_modelled" not in note_names(run(SURVEY, CENSUS, replicates=0, **given))
+
+
+def test_heaped_welfare_is_named():
+    heaped = SURVEY.assign(income=SURVEY["income"].mask(SURVEY["income"].between(8, 22), 15))
+    assert "model_misfit" in note_names(auto(heaped, indicators=["fgt0"]))
+    assert "model_misfit" not in note_names(auto(indicators=["fgt0", "mean"]))
+
+
+def test_rates_keep_an_error_where_nearly_everyone_is_sampled():
+    errors = []
+    for seed in range(6):
+        survey, census = country([100] * 30, [90] * 30, seed=seed)
+        result = auto(survey, census, weight=None, size=None, psu=None, indicators=["fgt0"])
+        truth = (census["income"] < LINE).groupby(census["area"]).mean()
+        errors += list((wide(result)["fgt0"] - truth) / np.sqrt(wide(result, "mse")["fgt0"]))
+    assert np.mean(np.abs(errors) < 1.96) > 0.9
+
+
+def test_other_choices_follow_a_stated_key():
+    keys = chosen(auto(ridge=False, transform="log", replicates=0))
+    assert not any(keys[key] for key in ("splines", "interactions", "robust"))
+
+
+def test_unmatched_areas_can_inform_the_fit():
+    result = auto(census=CENSUS[CENSUS["area"] != "a000"], unmatched="fit_only")
+    assert parameters(result.tables)["n_sample"] == len(SURVEY)
+    assert chosen(result)["context"] == []
+
+
+def test_few_areas_are_named_and_give_a_sane_mean():
+    result = auto(SURVEY[SURVEY["area"] < "a002"], indicators=["mean"])
+    assert "few_areas" in note_names(result)
+    assert result.estimates["upper"][0] < 10 * SURVEY["income"].mean()

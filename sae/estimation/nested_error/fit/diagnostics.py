@@ -19,7 +19,8 @@ Builder = Callable[[Fit, Geography], pd.DataFrame]
 
 EFFECT_VARIANCES = ("var_area", "var_subarea")  # their names, coarse first
 _ROUNDING = 1e-9
-_PSU_SIGNIFICANCE = 0.001
+_FEW_AREAS = 6
+_SIGNIFICANCE = 0.001
 _PSU_DESIGN_EFFECT = 1.25
 
 
@@ -71,14 +72,15 @@ def parameters(fit: Fit, geography: Geography) -> pd.DataFrame:
 def residuals(fit: Fit, geography: Geography) -> pd.DataFrame:
     """Return the unit residuals, which are net of the predicted effects."""
     gls, x = fit.solution.gls, fit.sample.x
-    residual = gls.unit_residuals(fit.solution.residuals)[0]
+    residual = gls.unit_residuals(fit.working_residuals)[0]
     leverage = gls.own_share() + (gls.unit_residuals(x.T) * gls.influence).sum(axis=0)
+    cut = (fit.solution.residuals - fit.working_residuals)[0]
     free = np.where(leverage < 1 - _ROUNDING, 1 - leverage, np.nan)
     table = {
         "survey_row": fit.sample.rows,
         "weight": fit.sample.survey_weights,
-        "fitted": fit.y - residual,
-        "residual": residual,
+        "fitted": fit.y - (residual + cut),
+        "residual": residual + cut,
         "standardised": residual / np.sqrt(fit.unit_variances * free),
         "leverage": leverage,
         "cooks_distance": _distance(fit, gls.influence * residual / free),
@@ -98,7 +100,7 @@ def effects(fit: Fit, geography: Geography) -> pd.DataFrame:
     above_mean = above_variance = np.zeros(1)
     for (level, keys), given, members, rows in zip(
         sample.keys.items(),
-        fit.solution.gls.effects(fit.solution.residuals).levels,
+        fit.solution.gls.effects(fit.working_residuals).levels,
         sample.nestings,
         sample.row_groups,
         strict=True,
@@ -126,7 +128,7 @@ def effects(fit: Fit, geography: Geography) -> pd.DataFrame:
 def _changes_without(fit: Fit, groups: Nesting) -> Floats:
     """Return how the coefficients move when each group is left out, at fixed variances."""
     gls, x = fit.solution.gls, fit.sample.x
-    residual = gls.unit_residuals(fit.solution.residuals)[0]
+    residual = gls.unit_residuals(fit.working_residuals)[0]
     pulls = gls.solve(groups.sums(x.T * gls.row_weights[0] * residual))
     changes = np.full(pulls.shape, np.nan)
     for group, (start, count) in enumerate(zip(groups.starts, groups.counts, strict=True)):
@@ -169,6 +171,12 @@ def about_fit(fit: Fit, offered: Sequence[Term]) -> Iterator[Note]:
                 f"The variance of the {level} effects is estimated as zero. The estimates then "
                 f"ignore each {level}'s own sample, and their MSE may be too small.",
             )
+    if (n_areas := fit.sample.area.max() + 1) < _FEW_AREAS and fit.options.posterior_keys:
+        yield Note(
+            "few_areas",
+            f"Only {n_areas} areas are sampled. That says little of how much areas differ, so the "
+            "errors of unsampled areas are uncertain. Estimate for smaller areas if you can.",
+        )
     yield from _psu_effects(fit)
     if not fit.solution.converged[0]:
         yield Note("not_converged", "The search for the variances did not converge.")
@@ -195,7 +203,7 @@ def _psu_effects(fit: Fit) -> Iterator[Note]:
     ratio = (
         np.sum((of_psu - of_group) ** 2) / between / (np.sum((residuals - of_psu) ** 2) / within)
     )
-    if ratio > _PSU_DESIGN_EFFECT and fdtrc(between, within, ratio) < _PSU_SIGNIFICANCE:
+    if ratio > _PSU_DESIGN_EFFECT and fdtrc(between, within, ratio) < _SIGNIFICANCE:
         levels = ", ".join(f'"{level}"' for level in (*sample.linked_levels[-2:], SURVEY_PSU))
         yield Note(
             "psu_effects",
@@ -204,3 +212,22 @@ def _psu_effects(fit: Fit) -> Iterator[Note]:
             f'too narrow. Use method = "auto", or census_eb with effects = [{levels}], which needs '
             "no PSU codes in the census.",
         )
+
+
+def unmodelled_groups(fit: Fit, units: pd.DataFrame, by: Sequence[str]) -> Iterator[Note]:
+    """Test whether the values of a `by` column that the model ignores differ in their residuals."""
+    modelled = {column for term in fit.sample.terms for column in term.columns}
+    for column in (column for column in by if column not in modelled):
+        residuals = fit.solution.gls.unit_residuals(fit.working_residuals)[0]
+        group = pd.factorize(units[column].iloc[fit.sample.rows])[0]
+        means, between = np.bincount(group, residuals) / np.bincount(group), group.max()
+        if between and (within := len(group) - between - 1):
+            spread = np.sum((means[group] - residuals.mean()) ** 2) / between
+            ratio = spread / (np.sum((residuals - means[group]) ** 2) / within)
+            if fdtrc(between, within, ratio) < _SIGNIFICANCE:
+                yield Note(
+                    "by_not_modelled",
+                    f"Welfare differs by {column} in ways that the model misses. So the estimates "
+                    f"by {column} are too alike, and their intervals are wrong. List {column} as "
+                    'a covariate and in `selection.force`, or use method = "auto".',
+                )

@@ -76,6 +76,11 @@ class Fit:
         return np.ones(len(self.y))
 
     @property
+    def working_residuals(self) -> Floats:
+        """The residuals from x'b as the fit saw them: a robust fit bounds them."""
+        return self.solution.residuals
+
+    @property
     def own_parameters(self) -> dict[str, float]:
         """Further rows for the table `parameters`."""
         if self.regressors is None or self.solution.unit.alpha is None:
@@ -171,6 +176,11 @@ def check_identified(sample: Sample) -> None:
     for level, groups in zip(sample.keys, sample.row_groups, strict=True):
         within = sample.x.T - groups.spread(groups.sums(sample.x.T) / groups.counts)
         rank = len(groups) + int(np.linalg.matrix_rank(within @ within.T / n, 1e-9, hermitian=True))
+        if len(groups) == 1:
+            raise ModelError(
+                f"The survey has one {level}, so the variance of the {level} effects cannot be "
+                "estimated. Estimate for smaller areas, or change `effects` or `split`."
+            )
         if rank <= spanned:
             raise ModelError(
                 f"The variance of the {level} effects cannot be estimated: the covariates and "

@@ -123,27 +123,30 @@ class PenalisedFit(Fit):
                 self._transform_again(
                     (mean.fitted - leverage * response) / (1 - leverage), doubt / (1 - leverage)
                 )
-                response = self.y
-                if options.robust:
-                    limit, residual = (
-                        _HUBER * np.sqrt(start.unit * np.exp(with_psus)),
-                        self.y - mean.fitted,
-                    )
-                    bounded = np.clip(residual, -limit, limit) / np.mean(np.abs(residual) < limit)
-                    response = np.where(self._is_censored, self.y, mean.fitted + bounded)
+                response = self._bounded(mean, with_psus) if options.robust else self.y
+        self._response = response
         return mean
+
+    def _bounded(self, mean: MixedModel, log_variance: Floats) -> Floats:
+        """Return Huber's pseudo-observations."""
+        limit, residual = (
+            _HUBER * np.sqrt(mean.variances.unit * np.exp(log_variance)),
+            self.y - mean.fitted,
+        )
+        bounded = np.clip(residual, -limit, limit) / np.mean(np.abs(residual) < limit)
+        return np.where(self._is_censored, self.y, mean.fitted + bounded)
 
     @cached_property
     def _adjust(self) -> Floats:
         """Census means often drive the area's variance to zero, and the intervals with it."""
-        linked = self.sample.linked_levels
-        area = (
-            linked.index(self.sample.area_level)
-            if self.sample.area_level in linked
-            else len(linked) - 1
-        )
-        powers = [0.5 * (at <= area) + 0.5 * (at == area) for at in range(len(self.sample.keys))]
-        return np.array(powers) * (self.options.fit == "adjusted_reml")
+        return self._powers() * (self.options.fit == "adjusted_reml")
+
+    def _powers(self) -> Floats:
+        """Return 1 for the area and a half above it, but less where there are few groups."""
+        linked, area = self.sample.linked_levels, self.sample.area_level
+        last = linked.index(area) if area in linked else len(linked) - 1
+        powers = [0.5 * (at <= last) + 0.5 * (at == last) for at in range(len(self.sample.keys))]
+        return np.clip([(len(groups) - 2) / 4 for groups in self.sample.nestings], 0, powers)
 
     def _fit_variance(self, squares: Floats, previous: Floats) -> Floats:
         """Take a scoring step of a gamma regression, and return its fitted logarithms.
@@ -154,17 +157,18 @@ class PenalisedFit(Fit):
         ratio = squares * self._information / self._mean.variances.unit / np.exp(previous)
         ratio, ones = np.minimum(ratio, _LARGEST_RATIO), np.ones(len(squares))
         x = sample.x[:, self._regressor_columns]
-        self._variance = model = MixedModel(
+        self._variance_model = partial(
+            MixedModel,
             x,
             previous + ratio / ratio.mean() - 1,
             np.append(UNPENALISED, np.zeros(x.shape[1] - 1, dtype=np.int64)),
             sample.nestings,
             precision=ones,
             weights=ones,
-            adjust=np.zeros(len(sample.keys)),
             tolerance=TOLERANCE,
             start=None if self._variance is None else self._variance.variances,
         )
+        self._variance = model = self._variance_model(adjust=np.zeros(len(sample.keys)))
         self._log_variance = x @ model.coefficients
         if "places" in wanted:
             self._log_variance += self._linked(model.totals)
@@ -228,6 +232,10 @@ class PenalisedFit(Fit):
         return self._information
 
     @property
+    def working_residuals(self) -> Floats:
+        return self.solution.residuals + self._response - self.y
+
+    @property
     def own_parameters(self) -> dict[str, float]:
         found = dict(
             zip((f"ridge:{n}" for n in self._block_names), self._mean.variances.ridge, strict=True)
@@ -280,9 +288,11 @@ class PenalisedFit(Fit):
             return found
         columns = self._regressor_columns
         shape = (len(found), len(columns))
-        alpha, effects = self._variance.given(
-            np.zeros(shape) if generator is None else generator.standard_normal(shape)
-        )
+        if generator is None:
+            alpha, effects = self._variance.given(np.zeros(shape))
+        else:  # an estimate of zero does not show that all places have the same spread
+            doubting = self._variance_model(adjust=self._powers(), start=None)
+            alpha, effects = doubting.given(generator.standard_normal(shape))
         # Under ridge the basis is diagonal, and without it triangular: either way, these suffice.
         to_design = self.sample.basis.to_design[np.ix_(columns, columns)]
         found = replace(found, unit=replace(found.unit, alpha=alpha @ to_design.T))

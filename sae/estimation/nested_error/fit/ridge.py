@@ -16,6 +16,7 @@ BLOCKS = ("covariates", "splines", "interactions", "context")
 N_STRONG = 40  # this many terms get splines, census means and a place in the variance model
 _N_CROSSED = 10
 _KNOTS = (0.25, 0.5, 0.75, 0.9)
+_PRODUCT_RANGE = (0.01, 0.99)
 _FEWEST_VALUES = 5  # of a term that gets a spline
 _CONSTANT = 1e-12
 
@@ -39,7 +40,7 @@ def ridge_terms(
         if len(np.unique(x)) >= _FEWEST_VALUES:
             knots = np.unique(np.quantile(x, _KNOTS))
             terms += [Hinge(term, float(knot)) for knot in knots if x.min() < knot < x.max()]
-    ranges = {term: (x.min(), x.mean(), x.max()) for term, x in values.items()}
+    ranges = {term: (*np.quantile(x, _PRODUCT_RANGE), x.mean()) for term, x in values.items()}
     for pair in combinations(ranked[:_N_CROSSED], 2) if options.interactions else ():
         terms.append(Product(pair, tuple(ranges[term] for term in pair)))
     own_columns = {column for term in ranked for column in term.columns}

@@ -13,9 +13,14 @@ from sae.errors import ModelError
 from sae.estimation.data.arrays import Floats, Ints
 from sae.estimation.data.grouping import label_rows
 from sae.estimation.data.inputs import Survey
-from sae.estimation.data.terms import Category, Number, Term, design_matrix
+from sae.estimation.data.terms import Category, Number, Term, design_matrix, expand
 from sae.estimation.execution import single_threaded_blas
-from sae.estimation.nested_error.fit.diagnostics import Builder, about_fit, terms_set_aside
+from sae.estimation.nested_error.fit.diagnostics import (
+    Builder,
+    about_fit,
+    terms_set_aside,
+    unmodelled_groups,
+)
 from sae.estimation.nested_error.fit.fitting import Fit, check_size
 from sae.estimation.nested_error.fit.gls import Components, Gls
 from sae.estimation.nested_error.fit.likelihood import Likelihood
@@ -49,7 +54,8 @@ def select_by_split(task: Task, options: NestedErrorOptions) -> Step[Terms]:
                 for name, table in found.tables.items():
                     tables[name][split] = table
         wants_all = options.ridge or task.selection.method == "none"
-        notes += placed(list(_selection_notes(candidates, terms[split], wants_all)), options, split)
+        offered = [term for term in candidates if term.columns != (options.split,)]
+        notes += placed(list(_selection_notes(offered, terms[split], wants_all)), options, split)
     return Step(terms, {name: stack_by_split(each) for name, each in tables.items()}, notes)
 
 
@@ -62,7 +68,10 @@ def _for_ridge(
 ) -> tuple[list[Term], pd.DataFrame]:
     """Rank the units' own terms by a first fit, and build the others from the strongest."""
     units = task.survey.units.iloc[rows]
-    usable = varying(units, task.candidates)
+    # Estimates by a column that the model ignored would hide what sets its groups apart.
+    known = {column for term in task.candidates for column in term.columns}
+    by = [] if options.unit_context else [name for name in task.targets.by if name not in known]
+    usable = varying(units, [*task.candidates, *expand(units, [], by, keeps_base=True)])
     own, context = ([t for t in usable if t.is_context == kind] for kind in (False, True))
     first = options.model_copy(update={"robust": False, "error_variance": ()})
     fit = PenalisedFit.of(task.survey, rows, own, first, task.targets.geography)
@@ -155,7 +164,11 @@ def fit_by_split(
             else:
                 sample = build_sample(survey, rows, terms[split], options, geography)
                 fits[split] = kind(sample, survey.units, options)
-        notes += placed(list(about_fit(fits[split], terms[split])), options, split)
+        remarks = [
+            *about_fit(fits[split], terms[split]),
+            *unmodelled_groups(fits[split], survey.units, task.targets.by),
+        ]
+        notes += placed(remarks, options, split)
     return fits, notes
 
 

@@ -13,7 +13,8 @@ from sae.estimation.nested_error.model.transformations import Transformation
 _FEW_KNOTS = (0.04, 0.15, 0.4, 0.8)
 _MANY_KNOTS = (0.015, 0.04, 0.08, 0.15, 0.27, 0.4, 0.6, 0.8, 0.95)
 _LARGE_SURVEY = 10_000
-_TOP = 12.0  # the last knot, where the spline goes on straight
+_TOP = 12.0  # the last knot, unless the ceiling comes first
+_CEILING = 2.0  # times the welfare of the survey's richest unit
 _GRID = np.linspace(-6, 6, 25)
 _LARGEST_LOG = 600.0
 
@@ -27,7 +28,8 @@ def at_floor(welfare: Floats) -> Bools:
 class Calibrated(Transformation):
     """`asinh(welfare / scale)` is a linear spline in the transform, from the first knot upward.
 
-    Below that knot welfare is `floor`, which gives it a mass at zero.
+    Below that knot welfare is `floor`, which gives it a mass at zero. Above the last it is constant
+    too, so that a census unit with extreme covariates cannot be made absurdly rich.
     """
 
     knots: Floats
@@ -61,8 +63,11 @@ class Calibrated(Transformation):
         root = np.sqrt(shares[~is_low])
         hats = np.array([np.interp(scores, knots, one) for one in np.eye(len(knots))])
         heights = np.linalg.lstsq((hats * root).T, np.arcsinh(welfare[~is_low] / scale) * root)[0]
-        lowest = np.arcsinh(welfare[is_low].max() / scale)
-        heights = np.maximum.accumulate(np.maximum(heights, lowest)) + 1e-9 * (knots - knots[0])
+        low = np.arcsinh(welfare[is_low].max() / scale)
+        heights = np.maximum.accumulate(np.maximum(heights, low)) + 1e-9 * (knots - knots[0])
+        ceiling = np.arcsinh((welfare[-1] + (_CEILING - 1) * abs(welfare[-1])) / scale)
+        if heights[-2] < ceiling < heights[-1]:
+            knots[-1], heights[-1] = np.interp(ceiling, heights, knots), ceiling
         return cls(knots, heights, scale, float(shares[is_low] @ welfare[is_low] / mass))
 
     @property
@@ -85,11 +90,12 @@ class Calibrated(Transformation):
         self, mean: Floats, sd: Floats, limit: Floats | float, highest: int
     ) -> list[Floats]:
         # A power of sinh is a sum of exponentials, each with a closed form between two knots.
-        edges = [(np.minimum(k, limit) - mean) / sd for k in (*self.knots[:-1], np.inf)]
+        edges = [(np.minimum(k, limit) - mean) / sd for k in (*self.knots, np.inf)]
         slopes = np.diff(self.heights) / np.diff(self.knots)
-        lowest = ndtr(edges[0])
-        sums = {m: np.zeros(lowest.shape) for m in range(-highest, highest + 1)}
-        sums[0] = ndtr(edges[-1]) - lowest
+        low, top = ndtr(edges[0]), _between(edges[-2], edges[-1])
+        ceiling = self.scale * np.sinh(self.heights[-1])
+        sums = {m: np.zeros(low.shape) for m in range(-highest, highest + 1)}
+        sums[0] = _between(edges[0], edges[-2])
         for at in np.flatnonzero(self.knots[:-1] < np.max(limit)):
             centre = self.heights[at] + slopes[at] * (mean - self.knots[at])
             for m in sums.keys() - {0}:
@@ -97,7 +103,8 @@ class Calibrated(Transformation):
                 growth = np.exp(np.minimum(m * centre + reach**2 / 2, _LARGEST_LOG))
                 sums[m] += growth * _between(edges[at] - reach, edges[at + 1] - reach)
         return [
-            self.floor**j * lowest
+            self.floor**j * low
+            + ceiling**j * top
             + (self.scale / 2) ** j
             * sum((-1) ** i * comb(j, i) * sums[j - 2 * i] for i in range(j + 1))
             for j in range(highest + 1)

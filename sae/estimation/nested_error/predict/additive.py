@@ -33,7 +33,7 @@ from sae.estimation.nested_error.predict.predictor import (
 _BLOCK_VALUES = 2**20  # cells times replicates summarised at once
 _CHUNK_VALUES = 2**15  # evaluated at once: they stay in the cache
 _LATTICE_VALUES = 2**18  # where each evaluation first has a lattice to fill
-_NOISE_DRAWS = 10
+_NOISE_DRAWS, _NOISE_STEP = 10, 5  # the units' noise is from every fifth draw, and ten at least
 _HERMITE = np.polynomial.hermite_e.hermegauss(9)
 _TALLIES = (cell.POPULATION, COUNT, cell.CLAMPED, cell.NOT_POSITIVE)
 
@@ -145,8 +145,8 @@ def _atom_totals(predictor: Predictor, cells: Units, atom: Ints) -> Floats:
             errors, noise = own.means(split.refits) - means, own.expected_variance(split.drawn)
         else:
             errors, draws = means - own.means(split.point), np.arange(n)
-            if not predictor.averages_draws:  # only their mean is needed, and a few give it
-                draws = draws[:: max(1, n // _NOISE_DRAWS)]
+            if not predictor.averages_draws:  # only their mean is needed, and some give it
+                draws = draws[:: np.clip(n // _NOISE_DRAWS, 1, _NOISE_STEP)]
             noise = own.variances(split.drawn, draws, draws, effects)
             noise = noise if predictor.averages_draws else noise.mean(axis=2, keepdims=True)
         totals[own.atoms, :, 1 : 1 + n] += errors

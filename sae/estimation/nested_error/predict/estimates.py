@@ -146,8 +146,8 @@ def predict_domains(
                 options, fits.values(), survey, domains, counts(), targets.indicators, ids, values
             )
         values[:, :, 1] = parts.parts.sum(axis=2)
-        notes += parts.notes()
-    if options.posterior_keys and options.transform != "none":
+        notes += parts.notes() if options.misfit else ()
+    if options.posterior_keys and options.transform != "none" and survey.welfare.min() >= 0:
         _skew_intervals(targets.indicators, values)
     estimates = domains.estimates(ids, values[:, :, :4], additive.population, survey)
     tables = {} if parts is None else {"mse_parts": parts.table(estimates)}

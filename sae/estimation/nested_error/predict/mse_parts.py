@@ -1,6 +1,6 @@
 """The parts of the MSE: the model's own, and the error that the survey reveals beyond it."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -10,9 +10,10 @@ from sae.estimation.data.arrays import Floats, Ints
 from sae.estimation.data.domains import Domains
 from sae.estimation.data.grouping import number_combinations
 from sae.estimation.data.inputs import Survey
-from sae.estimation.indicators.definitions import Indicator
+from sae.estimation.indicators.definitions import Indicator, modelled
 from sae.estimation.indicators.measures import line_values, unit_values
 from sae.estimation.nested_error.fit.fitting import Fit
+from sae.estimation.nested_error.model.errors import NORMAL
 from sae.estimation.nested_error.model.moments import Welfare
 from sae.estimation.nested_error.options import NestedErrorOptions
 from sae.estimation.nested_error.predict.finite_areas import CensusCounts
@@ -29,7 +30,8 @@ PARTS = (
 _FEWEST_AREAS = 5  # with two PSUs, from which to judge the misfit between areas
 _PRIOR_UNITS = 50  # an area's say in the misfit levels off beyond this many sampled units
 _SLOPE_STEP = 0.05  # in standard deviations
-_SURE_DRIFT = 3.0  # standard errors
+_SURE = 3.0  # standard errors
+_NEGLIGIBLE = 0.001  # of the figure, or of 1 for a rate
 
 
 class MseParts:
@@ -47,21 +49,31 @@ class MseParts:
         values: Floats,
     ) -> None:
         self._fits, self._survey, self._ids = list(fits), survey, ids
-        self._persons, squares, concentration = _sizes(domains, counts, ids)
-        of_rows, persons = domains.of_survey(survey.units), self._persons
+        persons, squares, concentration, share_of_areas = _sizes(domains, counts, ids)
+        of_rows = domains.of_survey(survey.units)
         self._areas = [of_rows[at] for at in domains.groupings_where([domains.places.area])[:1]]
-        self._psu = np.arange(len(survey.welfare)) if survey.psu is None else survey.psu
+        self._psu = np.zeros(len(survey.welfare), dtype=np.int64)
+        for fit in self._fits:
+            self._psu[fit.sample.rows] = self._psu.max() + 1 + fit.sample.psu
         self._drifted: list[str] = []
+        self._biased: list[str] = []
         self.parts = parts = np.zeros((*values.shape[:2], len(PARTS)))
         noise = np.nan_to_num(values[:, :, 4])
         parts[:, :, 0], parts[:, :, 1] = values[:, :, 1] - noise, noise
-        if options.posterior_keys and options.sample_in_census:
-            sampled = _totals(ids, of_rows, np.broadcast_to(survey.size, of_rows.shape))
-            parts[:, :, 1] *= np.maximum(1 - sampled / persons, 0)[:, None]
+        sampled = _totals(ids, of_rows, np.broadcast_to(survey.size, of_rows.shape)) / persons
         for at, indicator in enumerate(indicators):
-            if options.misfit and indicator.is_additive and np.isfinite(values[:, at, 0]).any():
-                per_person = persons if indicator.kind == "n_poor" else 1.0
-                between, common, drift = self._misfit(indicator, values[:, at, 0] / per_person)
+            if indicator.kind == "gini" and options.misfit:
+                found = [_gini_misfit(fit) for fit in self._fits]
+                between, common = np.average(found, 0, [len(fit.y) for fit in self._fits])
+                parts[:, at, 2], parts[:, at, 3] = between * concentration / persons**2, common
+            if not (indicator.is_additive and np.isfinite(values[:, at, 0]).any()):
+                continue
+            per_person = persons if indicator.kind == "n_poor" else 1.0
+            between, common, drift, linear = self._misfit(indicator, values[:, at, 0] / per_person)
+            if options.posterior_keys and options.sample_in_census:
+                # The estimate knows the sampled persons' errors only through their area's mean.
+                parts[:, at, 1] *= 1 - linear * np.minimum(sampled, 1) * share_of_areas
+            if options.misfit:
                 parts[:, at, 2] = between * concentration * (per_person / persons) ** 2
                 # What all areas share moves each in proportion to its units' standard deviation.
                 parts[:, at, 3:5] = np.outer(noise[:, at] * persons**2 / squares, [common, drift])
@@ -69,26 +81,35 @@ class MseParts:
         n_psus = _totals(ids, of_rows.ravel()[distinct], np.ones(len(distinct)))
         parts[:, :, 5] = parts.sum(axis=2) * (options.mse_inflation / (1 + n_psus))[:, None]
 
-    def _misfit(self, indicator: Indicator, estimates: Floats) -> tuple[float, float, float]:
+    def _misfit(self, indicator: Indicator, estimates: Floats) -> tuple[float, ...]:
         """Compare the survey's own values of an additive indicator with what the model expects.
 
         Returns the variance between areas that the survey cannot rule out. Then two squared errors
         that all areas share, as multiples of a unit's variance: the model's, and the census's.
+        Last, the share of a unit's variance that is linear in its residual.
         """
-        survey = self._survey
-        error, rest, expected, variance = np.zeros((4, len(survey.welfare)))
-        between = 0.0
+        survey, between = self._survey, 0.0
+        found = error, rest, expected, variance = np.zeros((4, len(survey.welfare)))
         for fit in self._fits:
             rows = fit.sample.rows
-            error[rows], rest[rows], expected[rows], variance[rows] = _residuals(
-                fit, survey, indicator
-            )
+            found[:, rows] = _residuals(fit, survey, indicator)
             between += _between_areas(fit, rest[rows]) * len(rows) / len(error)
-        share = survey.person_weight / survey.person_weight.sum()
-        common = (share @ error) ** 2 + np.sum(np.bincount(self._psu, share * rest) ** 2)
-        drift = self._drift(indicator, expected, estimates)
-        unit = max(share @ variance, np.finfo(float).tiny)
-        return between, float(common / unit), float(drift / unit)
+        share, tiny = survey.person_weight / survey.person_weight.sum(), np.finfo(float).tiny
+        bias = share @ error
+        if _is_sure(bias, self._variance(share, error - bias), share @ expected):
+            self._biased += _gap(indicator, bias)
+        common, drift = (
+            bias**2 + self._variance(share, rest),
+            self._drift(indicator, expected, estimates),
+        )
+        unit, linear = (
+            max(share @ variance, tiny),
+            1 - share @ rest**2 / max(share @ error**2, tiny),
+        )
+        return between, float(common / unit), float(drift / unit), max(float(linear), 0.0)
+
+    def _variance(self, share: Floats, centred: Floats) -> float:
+        return float(np.sum(np.bincount(self._psu, share * centred) ** 2))
 
     def _drift(self, indicator: Indicator, expected: Floats, estimates: Floats) -> float:
         """The model should expect as much of the sampled units as of their areas' census units."""
@@ -99,21 +120,28 @@ class MseParts:
         share = self._survey.person_weight * ~np.isnan(gaps)
         share, gaps = share / share.sum(), np.nan_to_num(gaps)
         gap = share @ gaps
-        variance = np.sum(np.bincount(self._psu, share * (gaps - gap)) ** 2)
-        if gap**2 <= _SURE_DRIFT**2 * variance or abs(gap) <= 1e-3 * abs(share @ expected):
+        if not _is_sure(gap, variance := self._variance(share, gaps - gap), share @ expected):
             return 0.0
-        if indicator.kind != "n_poor":
-            self._drifted.append(f"{indicator.name} by {gap:+.3g}")
+        self._drifted += _gap(indicator, gap)
         return float(gap**2 - variance)
 
-    def notes(self) -> list[Note]:
-        message = (
-            "The survey's covariates predict other figures than the census's do in the same areas: "
-            f"the survey's differ in {listed(self._drifted)}. The census may be out of date, or a "
-            "covariate may mean something else in it. The MSE includes this gap, but the estimates "
-            "follow the census. Compare the covariates, or set `benchmark`."
-        )
-        return [Note("census_drift", message)] if self._drifted else []
+    def notes(self) -> Iterator[Note]:
+        if self._biased:
+            yield Note(
+                "model_misfit",
+                "The survey's own figures differ from the model's for the same units: "
+                f"{listed(dict.fromkeys(self._biased))}. Look for welfare that is heaped on some "
+                "values, top-coded or given in bands. The MSE includes this gap, but the estimates "
+                "do not. Set `benchmark` to close it.",
+            )
+        if self._drifted:
+            yield Note(
+                "census_drift",
+                "In the sampled areas, the survey's covariates predict other figures than the "
+                f"census's: {listed(dict.fromkeys(self._drifted))}. The census may be out of date, "
+                "or a covariate may differ in meaning or have outliers. The MSE includes this gap, "
+                "but the estimates follow the census. Compare the covariates, or set `benchmark`.",
+            )
 
     def table(self, estimates: pd.DataFrame) -> pd.DataFrame:
         labels = estimates.loc[estimates.index.repeat(len(PARTS)), :"line"].reset_index(drop=True)
@@ -121,13 +149,64 @@ class MseParts:
         return labels.assign(part=names, variance=self.parts.ravel())
 
 
+def _is_sure(gap: float, variance: float, figure: float) -> bool:
+    return gap**2 > _SURE**2 * variance and abs(gap) > _NEGLIGIBLE * max(abs(figure), 1)
+
+
+def _gap(indicator: Indicator, gap: float) -> list[str]:
+    line = "" if indicator.line is None else f" ({indicator.line.name})"
+    return [f"{modelled(indicator).name}{line} by {gap:+.3g}"]
+
+
+def _as_census_rows(fit: Fit) -> tuple[Floats, Floats]:
+    """Return each survey row's predicted mean, and the variance of its effects around that."""
+    point = fit.point
+    groups = [each.group for each in fit.sample.row_groups[: len(point.effects.levels)]]
+    shift, spread = (each[0] for each in point.effects.moments(groups))
+    unlinked = 0.0 if point.unlinked is None else point.unlinked[0]
+    return fit.y - fit.solution.residuals[0] + shift, spread + unlinked
+
+
+def _gini_misfit(fit: Fit) -> tuple[float, float]:
+    """Return the Gini's variance between areas and its common squared error, as for a mean.
+
+    A Gini moves like the mean of its influence function. That is taken from the survey, with each
+    welfare as a multiple of its area's mean.
+    """
+    sample, (centre, spread) = fit.sample, _as_census_rows(fit)
+    sd, share = np.sqrt(fit.unit_variances + spread), sample.persons / sample.persons.sum()
+    nodes, weights = NORMAL.nodes(is_smooth=True)
+    possible = fit.transform.inverse(centre[:, None] + sd[:, None] * nodes)
+    means = np.bincount(sample.area, share * (possible @ weights)) / np.bincount(sample.area, share)
+    if not (means > 0).all():
+        return 0.0, 0.0
+    seen, possible = sample.welfare / means[sample.area], possible / means[sample.area, None]
+    order = np.argsort(seen, kind="stable")
+    below, amounts = (np.append(0, np.cumsum(each[order])) for each in (share, share * seen))
+
+    def distance(values: Floats) -> Floats:
+        at = seen[order].searchsorted(values)
+        return values * (2 * below[at] - 1) + amounts[-1] - 2 * amounts[at]
+
+    mean = amounts[-1]
+    gini = share @ distance(seen) / (2 * mean)
+    observed, table = ((distance(y) - gini * (mean + y)) / mean for y in (seen, possible))
+    error, scores = observed - table @ weights, (fit.y - centre) / sd
+    # The effects on the mean and on the variance account for the first two Hermite polynomials.
+    explained = (
+        table @ (weights * nodes) * scores
+        + table @ (weights * (nodes**2 - 1)) * (scores**2 - 1) / 2
+    )
+    rest = error - explained * fit.information
+    rest -= share @ rest
+    common = (share @ error) ** 2 + np.sum(np.bincount(sample.psu, share * rest) ** 2)
+    return _between_areas(fit, rest), float(common)
+
+
 def _residuals(fit: Fit, survey: Survey, indicator: Indicator) -> tuple[Floats, ...]:
     """Return each row's error, the part that no effect could explain, its mean and its variance."""
     sample, point, line = fit.sample, fit.point, indicator.line
-    groups = [each.group for each in sample.row_groups[: len(point.effects.levels)]]
-    shift, spread = (each[0] for each in point.effects.moments(groups))
-    spread = spread + (0.0 if point.unlinked is None else point.unlinked[0])
-    centre = fit.y - fit.solution.residuals[0] + shift
+    centre, spread = _as_census_rows(fit)
     step = _SLOPE_STEP * np.sqrt(np.mean(fit.unit_variances + spread))
     columns = [line.column] if line and line.column else []
     lines = {name: survey.units[name].to_numpy(float)[sample.rows] for name in columns}
@@ -164,19 +243,20 @@ def _between_areas(fit: Fit, rest: Floats) -> float:
     return float(np.average(grid, weights=np.exp(log_density - log_density.max())))
 
 
-def _sizes(domains: Domains, counts: CensusCounts, ids: Ints) -> tuple[Floats, Floats, Floats]:
-    """Return each domain's persons, squared sizes of units, and squared persons of its areas."""
-    of_cells = domains.ids(counts.place, counts.classes)
+def _sizes(domains: Domains, counts: CensusCounts, ids: Ints) -> tuple[Floats, ...]:
+    """Return each domain's persons, and the sums of squares of its units' and its areas' persons.
+
+    Last comes the share of its areas that it makes up: 1, unless it cuts through them.
+    """
+    places, of_cells = domains.places, domains.ids(counts.place, counts.classes)
     persons, squares = (np.tile(each, len(of_cells)) for each in counts.totals.T[1:])
-    areas = np.tile(domains.places.heads[domains.places.area][counts.place], len(of_cells))
+    areas = np.tile(places.heads[places.area][counts.place], len(of_cells))
     piece, example = number_combinations([flat := of_cells.ravel(), areas])
-    concentration = _totals(ids, flat[example], np.bincount(piece, persons).astype(float) ** 2)
-    persons, squares = (_totals(ids, flat, each) for each in (persons, squares))
-    return (
-        np.where(persons > 0, persons, np.nan),
-        np.where(persons > 0, squares, np.nan),
-        concentration,
-    )
+    within, whole = np.bincount(piece, persons), counts.of_areas(places)[1][areas[example]]
+    sums = [_totals(ids, flat, each) for each in (persons, squares)]
+    sums += [_totals(ids, flat[example], each * within.astype(float)) for each in (within, whole)]
+    persons, squares, concentration, overlap = np.where(sums[0] > 0, sums, np.nan)
+    return persons, squares, concentration, concentration / overlap
 
 
 def _totals(ids: Ints, of_items: Ints, values: Floats) -> Floats:
