@@ -16,6 +16,8 @@ from sae.estimation.execution import Execution
 from sae.pipeline.data import census as model_census
 from tests.pipeline.tiny import write_pipeline
 
+pytestmark = pytest.mark.slow
+
 # Kills the first worker that calls it, and leaves a mark of each worker that does.
 OWN_INDICATOR = f"""
 import contextlib, os, pathlib, signal

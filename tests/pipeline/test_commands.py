@@ -21,6 +21,8 @@ from tests.pipeline.finished import edit
 from tests.pipeline.processes import after_stage, sae
 from tests.pipeline.tiny import country, write_pipeline
 
+pytestmark = pytest.mark.slow
+
 DOCS = Path(__file__).parents[2] / "docs"
 
 

@@ -1,8 +1,12 @@
 """The demo's report, in a browser."""
 
+import pytest
+
 import sae
 from sae.demo.files import write_demo
 from tests.pipeline import browser as pages
+
+pytestmark = pytest.mark.slow
 
 
 def test_the_demos_report_shows_its_warehouse(tmp_path):

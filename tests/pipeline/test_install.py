@@ -11,6 +11,8 @@ import pytest
 
 from sae.pipeline.runs.opening import open_run
 
+pytestmark = pytest.mark.slow
+
 CHECKOUT = Path(__file__).parents[2]
 SOURCES = ("sae", "sql", "expectations", "pipelines", "pyproject.toml", "README.md", ".gitignore")
 

@@ -22,6 +22,8 @@ from sae.resources import shipped
 from tests.pipeline.finished import assert_same_tables, edit, stages_that
 from tests.pipeline.tiny import write_pipeline
 
+pytestmark = pytest.mark.slow
+
 REUSABLE = [stage for stage in STAGES if stage != "revisions"]
 SUITE = """
 name: office

@@ -17,6 +17,8 @@ from tests.pipeline.finished import assert_same_tables, edit, stages_that
 from tests.pipeline.processes import PATIENCE_SECONDS, Command, after, after_stage, die, sae
 from tests.pipeline.tiny import write_pipeline
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def first_run(tmp_path_factory):

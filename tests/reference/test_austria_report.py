@@ -2,10 +2,13 @@
 
 import json
 
+import pytest
 import shapely
 
 from tests.pipeline import browser as pages
 from tests.reference.test_area_pipelines import run
+
+pytestmark = pytest.mark.slow
 
 
 def test_austrias_report_shows_its_warehouse(reference, tmp_path):

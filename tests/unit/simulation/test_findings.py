@@ -9,6 +9,8 @@ from sae.estimation.execution import Execution
 from sae.simulation.runner import run_study
 from sae.simulation.study import load_study
 
+pytestmark = pytest.mark.slow
+
 
 def poverty_rates(folder, name, only, replicates, *, bootstrap=0):
     """Return each scenario's scores for FGT0, with a shorter bootstrap than the study's."""
