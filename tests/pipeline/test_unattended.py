@@ -129,6 +129,15 @@ def test_a_signal_stops_work_that_would_never_end(file, tmp_path, number, work):
     assert_tidy(file)
 
 
+@pytest.fixture
+def ctrl_c_works():
+    """A shell starts a background job with SIGINT ignored, and Python then leaves it so."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("ctrl_c_works")
 def test_ctrl_c_in_python_ends_a_query_and_frees_the_output(file, monkeypatch):
     def interrupted(job):
         threading.Timer(0.2, signal.raise_signal, [signal.SIGINT]).start()
