@@ -43,10 +43,11 @@ __all__ = [
 # `import sae` and the command line start at once.
 if TYPE_CHECKING:
     from sae.api.area_level import fay_herriot
+    from sae.api.area_means import eblup
     from sae.api.benchmarking import benchmark
     from sae.api.direct import direct
     from sae.api.estimation import estimate
-    from sae.api.unit_level import auto, census_eb, eb, eblup, ell, hb
+    from sae.api.unit_level import auto, census_eb, eb, ell, hb
     from sae.estimation.results import Result
     from sae.pipeline.runner import run
     from sae.pipeline.runs.opening import Run, open_run
@@ -56,7 +57,8 @@ else:
         "api.benchmarking": ["benchmark"],
         "api.direct": ["direct"],
         "api.estimation": ["estimate"],
-        "api.unit_level": ["auto", "census_eb", "eb", "eblup", "ell", "hb"],
+        "api.area_means": ["eblup"],
+        "api.unit_level": ["auto", "census_eb", "eb", "ell", "hb"],
         "estimation.results": ["Result"],
         "pipeline.runner": ["run"],
         "pipeline.runs.opening": ["Run", "open_run"],

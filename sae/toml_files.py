@@ -1,6 +1,8 @@
 """Reads pipeline and study files, and turns pydantic's findings into sentences about them."""
 
 import codecs
+import json
+import math
 import tomllib
 from collections.abc import Iterator
 from pathlib import Path
@@ -151,3 +153,11 @@ def _models_in(annotation: Any) -> Iterator[type[BaseModel]]:
         yield from getattr(annotation, "variants", lambda: [annotation])()
     for argument in get_args(annotation):
         yield from _models_in(argument)
+
+
+def toml_value(value: Any) -> str:
+    """Write a key's value on one line."""
+    if isinstance(value, dict):
+        pairs = (f"{key} = {toml_value(part)}" for key, part in value.items())
+        return "{ " + ", ".join(pairs) + " }"
+    return "inf" if value == math.inf else json.dumps(value, ensure_ascii=False)

@@ -1,6 +1,5 @@
 """`auto`: the recommended model for whatever a job offers, as another method's ordinary keys."""
 
-import json
 from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import replace
@@ -19,6 +18,7 @@ from sae.estimation.nested_error.options import SURVEY_PSU, Transform
 from sae.estimation.registry import Facts, Method, Needs, Offer, Step, Task, find_method, register
 from sae.estimation.results import Result
 from sae.estimation.targets import Geography
+from sae.toml_files import toml_value
 
 Choices = dict[str, tuple[Any, str]]  # each key's value, and the reason for it
 _FEWEST_GROUPS = 3
@@ -55,7 +55,7 @@ class _Choosing(Method):
         kind = find_method(chosen["method"][0])
         assert kind is not None
         method = kind.model_validate({key: value for key, (value, _) in chosen.items()})
-        rows = [(key, _toml(value), reason) for key, (value, reason) in chosen.items()]
+        rows = [(key, toml_value(value), reason) for key, (value, reason) in chosen.items()]
         table = pd.DataFrame(rows, columns=["key", "value", "reason"], dtype="str")
         if method.selection is not None:
             own = method.selection.model_dump(exclude_unset=True)
@@ -73,12 +73,6 @@ class _Choosing(Method):
 
     def describe(self, facts: Facts) -> Iterator[str]:
         yield f"The model {facts.name} was specified automatically."
-
-
-def _toml(value: Any) -> str:
-    if isinstance(value, dict):
-        return "{ " + ", ".join(f"{key} = {_toml(part)}" for key, part in value.items()) + " }"
-    return "inf" if value == np.inf else json.dumps(value, ensure_ascii=False)
 
 
 @register

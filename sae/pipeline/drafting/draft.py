@@ -1,6 +1,5 @@
 """Writes the draft."""
 
-import json
 import math
 import os
 import tempfile
@@ -21,6 +20,7 @@ from sae.pipeline.drafting.columns import (
 from sae.readers.names import folded
 from sae.readers.options import ReadOptions
 from sae.readers.source import open_source
+from sae.toml_files import toml_value
 
 _MEANINGS = {
     "welfare": 'income or consumption per person; an expression works: "income / members"',
@@ -177,9 +177,9 @@ def _unshared(survey: Profiles, census: Profiles) -> Iterator[str]:
 
 def _source(side: str, path: str, roles: Roles) -> Iterator[str]:
     yield f"[{side}]"
-    yield f"path = {_toml(path)}"
+    yield f"path = {toml_value(path)}"
     for role, names in roles.items():
-        setting = f"{role} = {_toml(names[0] if names else '')}"
+        setting = f"{role} = {toml_value(names[0] if names else '')}"
         others = f"; or {listed(names[1:], most=4)}" if names[1:] else ""
         (remark,) = _comment([_MEANINGS[role] + others])
         yield f"{'' if names or role == 'welfare' else '# '}{setting:28} {remark}"
@@ -187,11 +187,11 @@ def _source(side: str, path: str, roles: Roles) -> Iterator[str]:
 
 def _variables(levels: Sequence[str], uses: Mapping[str, str]) -> Iterator[str]:
     yield "[geography]"
-    yield f"levels = {_toml(levels)}  # coarse to fine"
-    yield f"area = {_toml(levels[-1] if levels else '')}"
+    yield f"levels = {toml_value(levels)}  # coarse to fine"
+    yield f"area = {toml_value(levels[-1] if levels else '')}"
     yield "\n[covariates]"
     for kind in ("numeric", "categorical"):
-        yield f"{kind} = {_toml([name for name, use in uses.items() if use == kind])}"
+        yield f"{kind} = {toml_value([name for name, use in uses.items() if use == kind])}"
 
 
 def _unit_model() -> Iterator[str]:
@@ -204,10 +204,6 @@ def _unit_model() -> Iterator[str]:
 def _comment(lines: Iterable[str]) -> Iterator[str]:
     for line in lines:
         yield "# " + "".join(c if c.isprintable() else " " for c in line).rstrip() if line else "#"
-
-
-def _toml(value: str | Sequence[str]) -> str:
-    return json.dumps(value, ensure_ascii=False)
 
 
 def _relative(path: Path, folder: Path) -> str:

@@ -96,10 +96,10 @@ class MseParts:
             between += _between_areas(fit, rest[rows]) * len(rows) / len(error)
         share, tiny = survey.person_weight / survey.person_weight.sum(), np.finfo(float).tiny
         bias = share @ error
-        if _is_sure(bias, self._variance(share, error - bias), share @ expected):
+        if _is_sure(bias, _variance_of_mean(self._psu, share, error - bias), share @ expected):
             self._biased += _gap(indicator, bias)
         common, drift = (
-            bias**2 + self._variance(share, rest),
+            bias**2 + _variance_of_mean(self._psu, share, rest),
             self._drift(indicator, expected, estimates),
         )
         unit, linear = (
@@ -107,9 +107,6 @@ class MseParts:
             1 - share @ rest**2 / max(share @ error**2, tiny),
         )
         return between, float(common / unit), float(drift / unit), max(float(linear), 0.0)
-
-    def _variance(self, share: Floats, centred: Floats) -> float:
-        return float(np.sum(np.bincount(self._psu, share * centred) ** 2))
 
     def _drift(self, indicator: Indicator, expected: Floats, estimates: Floats) -> float:
         """The model should expect as much of the sampled units as of their areas' census units."""
@@ -120,7 +117,8 @@ class MseParts:
         share = self._survey.person_weight * ~np.isnan(gaps)
         share, gaps = share / share.sum(), np.nan_to_num(gaps)
         gap = share @ gaps
-        if not _is_sure(gap, variance := self._variance(share, gaps - gap), share @ expected):
+        variance = _variance_of_mean(self._psu, share, gaps - gap)
+        if not _is_sure(gap, variance, share @ expected):
             return 0.0
         self._drifted += _gap(indicator, gap)
         return float(gap**2 - variance)
@@ -147,6 +145,10 @@ class MseParts:
         labels = estimates.loc[estimates.index.repeat(len(PARTS)), :"line"].reset_index(drop=True)
         names = pd.array(PARTS * len(estimates), dtype="str")
         return labels.assign(part=names, variance=self.parts.ravel())
+
+
+def _variance_of_mean(psu: Ints, share: Floats, centred: Floats) -> float:
+    return float(np.sum(np.bincount(psu, share * centred) ** 2))
 
 
 def _is_sure(gap: float, variance: float, figure: float) -> bool:
@@ -199,7 +201,7 @@ def _gini_misfit(fit: Fit) -> tuple[float, float]:
     )
     rest = error - explained * fit.information
     rest -= share @ rest
-    common = (share @ error) ** 2 + np.sum(np.bincount(sample.psu, share * rest) ** 2)
+    common = (share @ error) ** 2 + _variance_of_mean(sample.psu, share, rest)
     return _between_areas(fit, rest), float(common)
 
 
