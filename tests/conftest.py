@@ -30,6 +30,15 @@ def reference():
     return Path(folder).resolve()
 
 
+@pytest.fixture(scope="session")
+def cases(reference):
+    """The folder of inputs that once went wrong, beside the reference data. Run them in a copy."""
+    folder = reference.parent / "cases"
+    if not folder.is_dir():
+        pytest.skip("there is no folder `cases` beside the reference data")
+    return folder
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport(item, call):
     return _forbid_skip((yield))
