@@ -43,7 +43,8 @@ def simulate(
     ] = False,
 ) -> None:
     """Compare methods where the truth is known: on simulated populations, or on a census."""
-    from sae.estimation.execution import Execution, available_cores
+    from sae.estimation.execution import Execution
+    from sae.platforms import available_cores
     from sae.simulation.study import load_study
 
     loaded = load_study(study, scenario or (), replicates=replicates, output=output)

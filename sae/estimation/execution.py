@@ -1,7 +1,6 @@
 """Where a method's tasks run, and what keeps their results the same wherever that is."""
 
 import hashlib
-import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -14,6 +13,8 @@ from typing import TypeVar
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from sae.platforms import available_cores
+
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 Progress = Callable[[str, int, int], None]  # what is being done, steps done, steps in all
@@ -21,12 +22,6 @@ Progress = Callable[[str, int, int], None]  # what is being done, steps done, st
 _lock = threading.Lock()
 _limit = ExitStack()
 _users = 0
-
-
-def available_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 def _silent(label: str, done: int, total: int) -> None:

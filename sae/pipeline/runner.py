@@ -15,7 +15,7 @@ import duckdb
 from sae.cluster import connected
 from sae.environment import masked
 from sae.errors import SettingsError
-from sae.estimation.execution import Execution, Progress, available_cores
+from sae.estimation.execution import Execution, Progress
 from sae.pipeline.job import Job, Stage, log
 from sae.pipeline.own_sql import templates_for
 from sae.pipeline.runs.keys import versions
@@ -28,6 +28,7 @@ from sae.pipeline.settings.schema import Settings
 from sae.pipeline.stage_runner import StageRunner
 from sae.pipeline.stages import STAGES
 from sae.pipeline.warehouse.connection import FILE_NAME, Warehouse
+from sae.platforms import available_cores
 
 _MB = 10**6
 _LIBRARIES = 450 * _MB  # Python with NumPy, pandas, scikit-learn and Great Expectations loaded

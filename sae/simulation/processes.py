@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 from sae.errors import OutputError
 from sae.estimation.execution import Execution, Item, Outcome
+from sae.platforms import most_processes
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,7 +37,9 @@ def on_processes(execution: Execution) -> Iterator[Execution]:
         yield execution
         return
     context = multiprocessing.get_context("spawn")
-    pool = ProcessPoolExecutor(execution.threads, context, initializer=_follow_parent)
+    pool = ProcessPoolExecutor(
+        most_processes(execution.threads), context, initializer=_follow_parent
+    )
     try:
         yield _Processes(execution.threads, execution.progress, pool=pool)
     finally:
