@@ -10,6 +10,7 @@ from pydantic import BaseModel
 
 from sae.estimation.execution import Execution
 from sae.estimation.results import Note
+from sae.pipeline.own_functions import OwnFunction, OwnModules
 from sae.pipeline.settings.schema import Settings
 from sae.pipeline.warehouse.connection import Warehouse
 
@@ -43,6 +44,18 @@ class Job:
             "insert into audit.checks (stage, name, model, severity, passed, detail) "
             "values (?, ?, ?, ?, ?, ?)",
             [self.warehouse.stage, note.name, model, note.severity, not is_warning, note.message],
+        )
+
+    @property
+    def own_modules(self) -> OwnModules:
+        return self.once("own modules", lambda: OwnModules(self.pipeline_file.parent))
+
+    def own_functions(self) -> dict[str, OwnFunction]:
+        """Return the user's indicators by name, as their source stood when first asked for."""
+        paths = self.settings.indicators.functions
+        return self.once(
+            "own functions",
+            lambda: {name: OwnFunction(self.own_modules, name, paths[name]) for name in paths},
         )
 
     def once(self, key: Hashable, compute: Callable[[], Value]) -> Value:

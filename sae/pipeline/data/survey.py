@@ -1,19 +1,15 @@
 """The survey, the targets and the direct estimates, as the procedure takes them."""
 
-import importlib
-import sys
-
 import numpy as np
 import pandas as pd
 
-from sae.errors import InputError, SettingsError, listed
+from sae.errors import InputError, listed
 from sae.estimation.data.grouping import place_names, rank_rows
 from sae.estimation.data.inputs import DirectEstimates, Survey
 from sae.estimation.direct.estimator import estimate_direct
 from sae.estimation.direct.variances import USABLE, check_direct, variance_status
 from sae.estimation.indicators.definitions import (
     Line,
-    UserFunction,
     is_rate,
     modelled,
     parse_indicator,
@@ -75,24 +71,7 @@ def targets(job: Job) -> Targets:
     if job.settings.survey is None and not asked.lines:  # published estimates need no line
         indicators = tuple(map(parse_indicator, dict.fromkeys(asked.names)))
         return Targets(geography.hierarchy, geography.reported, indicators, asked.by)
-    functions = {name: _imported(job, name, path) for name, path in asked.functions.items()}
-    return targets_of(job.settings, poverty_lines(job), functions)
-
-
-def _imported(job: Job, name: str, path: str) -> UserFunction:
-    module, _, attribute = path.rpartition(":" if ":" in path else ".")
-    folder = str(job.pipeline_file.parent)
-    sys.path.insert(0, folder)
-    try:
-        function: UserFunction = getattr(importlib.import_module(module), attribute)
-    except Exception as error:  # the user's module may raise anything
-        raise SettingsError(
-            f"indicators.functions.{name}: cannot import {path!r} ({error}). Write it as "
-            '"module:function", with the module installed or beside the pipeline file.'
-        ) from None
-    finally:
-        sys.path.remove(folder)
-    return function
+    return targets_of(job.settings, poverty_lines(job), job.own_functions())
 
 
 def direct_estimates(job: Job, asked: Targets) -> Result:
