@@ -29,12 +29,14 @@ _READERS: dict[Format, tuple[str, str, str]] = {
     "parquet": ("parquet", "ParquetPart", ".parquet .pq"),
     "stata": ("statistical", "StataPart", ".dta"),
     "spss": ("statistical", "SpssPart", ".sav .zsav"),
+    "spss_portable": ("statistical", "SpssPortablePart", ".por"),
     "sas": ("statistical", "SasPart", ".sas7bdat"),
     "sas_transport": ("statistical", "SasTransportPart", ".xpt"),
     "spreadsheet": ("spreadsheets", "SpreadsheetPart", ".xlsx .xlsm .xlsb .xls .ods"),
     "r": ("r_data", "RPart", ".rds .rda .rdata"),
     "duckdb": ("databases", "DuckDbPart", ".duckdb .ddb"),
     "sqlite": ("databases", "SqlitePart", ".sqlite .sqlite3"),
+    "dbase": ("dbase", "DbasePart", ".dbf"),
 }
 _BY_SUFFIX = {suffix: name for name, reader in _READERS.items() for suffix in reader[2].split()}
 _SIGNATURES: list[tuple[int, bytes, str]] = [

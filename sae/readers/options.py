@@ -22,12 +22,14 @@ Format = Literal[
     "parquet",
     "stata",
     "spss",
+    "spss_portable",
     "sas",
     "sas_transport",
     "spreadsheet",
     "r",
     "duckdb",
     "sqlite",
+    "dbase",
 ]
 
 

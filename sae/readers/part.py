@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sae.errors import InputError, listed, suggestion
+from sae.readers.encodings import Decoder
 from sae.readers.names import find
 from sae.readers.options import ReadOptions
 
@@ -41,7 +42,8 @@ class Part(ABC):
         self.file = file
         self.options = options
         self.detected: dict[str, Any] = {}
-        self.notes: list[str] = []
+        self.decoder = Decoder(file.name, options.encoding, everything=self.all_texts)
+        self.notes = self.decoder.notes
         self.variable_labels: dict[int, str] = {}
         self.value_labels: dict[int, dict[Any, str]] = {}
         self.missing: dict[int, Counter[str]] = defaultdict(Counter)
@@ -55,6 +57,19 @@ class Part(ABC):
     @abstractmethod
     def chunks(self, positions: Sequence[int]) -> Iterator[list[pa.Array]]:
         """Yield the columns at these positions, a bounded number of rows at a time."""
+
+    def all_texts(self) -> Iterable[bytes]:
+        """Yield the file's undecoded texts, from which its encoding is guessed if need be."""
+        return ()
+
+    def decoded(self, values: pa.Array) -> pa.Array:
+        """Return a column of bytes as text."""
+        as_text = values.cast(pa.binary()).view(pa.string())
+        if pc.all(pc.string_is_ascii(as_text), min_count=0).as_py():
+            return as_text
+        coded = values.dictionary_encode()
+        texts = self.decoder.decode(coded.dictionary.to_pylist())
+        return pa.array(texts, pa.string()).take(coded.indices)
 
     def fault(self, problem: str) -> InputError:
         """Return an error that names this file."""

@@ -226,6 +226,9 @@ def _create(
 
 
 def _reading(columns: list[str], positions: dict[Part, list[int]], rows: dict[str, int]) -> Reading:
+    for part in positions:
+        if part.decoder.encoding:
+            part.detected["encoding"] = part.decoder.encoding
     files = [
         {"file": part.file.name, "n_rows": rows[part.file.name], **part.detected}
         for part in positions

@@ -1,6 +1,5 @@
 """What files of text share: an encoding, lines, and a header that may come after titles."""
 
-import codecs
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -9,81 +8,13 @@ from itertools import pairwise
 from pathlib import Path
 from typing import TextIO
 
+from sae.readers.encodings import Decoder, file_encoding, guess_remark, marked_encoding
 from sae.readers.limits import MAX_LINE_CHARACTERS
 from sae.readers.part import Part
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_OTHER_SCRIPTS = ["cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "gb18030", "cp949"]
-_BLOCK_BYTES = 1 << 20
 BLOCK_CHARACTERS = 1 << 23
 SAMPLE_ROWS = 200
 _NUMBER = re.compile(r"[+-]?[\d.,]*\d")
-
-
-def file_encoding(path: Path) -> tuple[str, bool]:
-    """Return a text file's encoding, and whether that is a guess.
-
-    The whole file is looked at, as its first accent may be on its last line.
-    """
-    with path.open("rb") as stream:
-        head = stream.read(4096)
-        for mark, encoding in _MARKS.items():
-            if head.startswith(mark):
-                return encoding, False
-        if head.count(0) > len(head) / 5:
-            return ("utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"), False
-        stream.seek(0)
-        has_utf8 = False
-        while block := stream.read(_BLOCK_BYTES) + stream.readline(_BLOCK_BYTES):
-            if block.isascii():
-                continue
-            try:
-                codecs.getincrementaldecoder("utf-8")().decode(block)
-            except UnicodeDecodeError as error:
-                # Good UTF-8 before the fault means a damaged file, which reading then reports.
-                if has_utf8 or not block[: error.start].isascii():
-                    break
-                return code_page(block), True
-            has_utf8 = True
-    return "utf-8", False
-
-
-def code_page(data: bytes) -> str:
-    """Guess the Windows code page of text that is not UTF-8.
-
-    Latin text has an accent here and there; other scripts have whole words outside ASCII.
-
-    >>> code_page("Querétaro, León".encode("cp1252"))
-    'cp1252'
-    """
-    words = re.findall(rb"[A-Za-z\x80-\xff]*[\x80-\xff][A-Za-z\x80-\xff]*", data[:_BLOCK_BYTES])
-    sample = b" ".join(list(dict.fromkeys(words))[:500])
-    if sum(byte > 127 for byte in sample) > len(sample) / 2 > 4:
-        from charset_normalizer import from_bytes
-
-        if best := from_bytes(sample, cp_isolation=_OTHER_SCRIPTS).best():
-            return codecs.lookup(best.encoding).name
-    for encoding in ("cp1252", "cp1250"):
-        try:
-            data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        return encoding
-    return "iso8859-1"
-
-
-def decoded(data: bytes, encoding: str | None) -> str:
-    """Return a label or a short text, whatever its encoding turns out to be."""
-    try:
-        return data.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
-        return data.decode(code_page(data), errors="replace")
 
 
 def decoded_file(path: Path) -> str:
@@ -92,21 +23,26 @@ def decoded_file(path: Path) -> str:
     return path.read_text(encoding=encoding, errors="replace").removeprefix("\ufeff")
 
 
+def decoded(data: bytes, encoding: str | None) -> str:
+    """Return a label or a short text, whatever its encoding turns out to be."""
+    return Decoder("", declared=encoding).decode([data])[0]
+
+
 class TextPart(Part):
     """A file of lines, in any encoding and with any line ends."""
 
     is_typed_by_hand = True
+    #: The encoding that the file's dictionary states.
+    declared: str | None = None
 
     @cached_property
     def encoding(self) -> str:
-        encoding = self.options.encoding
+        with self.file.path.open("rb") as stream:
+            encoding = marked_encoding(stream.read(4)) or self.options.encoding or self.declared
         if encoding is None:
             encoding, is_guess = file_encoding(self.file.path)
             if is_guess:
-                self.notes.append(
-                    f"{self.file.name} is not UTF-8 and was read as {encoding}. "
-                    "If names look wrong, set `encoding`."
-                )
+                self.notes.append(guess_remark(self.file.name, encoding))
         self.detected["encoding"] = encoding
         return encoding
 

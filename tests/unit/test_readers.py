@@ -82,7 +82,7 @@ def test_what_was_detected_is_stated_and_can_be_overridden(tmp_path):
             "file": str(path),
             "n_rows": 1,
             "format": "csv",
-            "encoding": "cp1252",
+            "encoding": "cp1250",
             "delimiter": ";",
             "header_row": 3,
         }
