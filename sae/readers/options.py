@@ -2,15 +2,15 @@
 
 import codecs
 from pathlib import Path
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import (
+    AfterValidator,
     BaseModel,
     ConfigDict,
     Field,
     FiniteFloat,
     PositiveInt,
-    field_validator,
     model_validator,
 )
 
@@ -33,6 +33,17 @@ Format = Literal[
 ]
 
 
+def _known_encoding(name: str) -> str:
+    try:
+        "".encode(name)
+    except LookupError:
+        raise ValueError(f"{name!r} is not an encoding; try 'utf-8' or 'cp1252'") from None
+    return codecs.lookup(name).name
+
+
+Encoding = Annotated[str, AfterValidator(_known_encoding)]
+
+
 class FixedField(BaseModel):
     """Where a column stands in a fixed-width line. The first character is at 1."""
 
@@ -50,7 +61,7 @@ class ReadOptions(BaseModel):
 
     format: Format | None = None
     member: str | None = None
-    encoding: str | None = None
+    encoding: Encoding | None = None
     delimiter: str | None = Field(default=None, pattern=r"^[\t !#-~]$")
     decimal: Literal[".", ","] | None = None
     thousands: Literal[".", ",", " ", "'", ""] | None = None
@@ -62,15 +73,6 @@ class ReadOptions(BaseModel):
     record: str | None = None
     missing: dict[str, list[int | FiniteFloat | str]] = {}
     missing_text: list[str] | None = None
-
-    @field_validator("encoding")
-    @classmethod
-    def _known_encoding(cls, name: str) -> str:
-        try:
-            "".encode(name)
-        except LookupError:
-            raise ValueError(f"{name!r} is not an encoding; try 'utf-8' or 'cp1252'") from None
-        return codecs.lookup(name).name
 
     @model_validator(mode="after")
     def _consistent_reading(self) -> Self:

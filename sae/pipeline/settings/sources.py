@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, ConfigDict, Field, model_validator
 
-from sae.readers.options import SourceSettings
+from sae.readers.options import Encoding, SourceSettings
 from sae.spec.tables import GeographySettings
 from sae.toml_files import Expression, FilePath, Name, Section
 
@@ -111,6 +111,7 @@ class BoundarySettings(Section):
     path: FilePath
     layer: Name | None = None
     crs: Name | None = None
+    encoding: Encoding | None = None
 
 
 class PipelineGeography(GeographySettings):
