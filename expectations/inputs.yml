@@ -43,7 +43,31 @@ expectations:
       found: "{n_survey_only} {level} codes of the survey that the census lacks, with
         {n_unmatched_units} units, handled by {unmatched}: {survey_only}"
       expected: every sampled place in the census
-      remedy: If the census should have them, mend the codes.
+      remedy: If the census should have them, mend the codes. If they were sampled whole and
+        census.includes_survey is false, remove geography.unmatched to estimate them too.
+
+  - type: expect_column_values_to_be_between
+    kwargs: {column: n_doubtful, max_value: 0}
+    severity: critical
+    meta:
+      name: whole_areas_weigh_one
+      table: audit.whole_areas
+      found: "{n_doubtful} areas that the census lacks, though their weights say that only a part
+        was sampled: {doubtful}"
+      expected: weights near 1 in an area that was sampled whole
+      remedy: Mend the codes, or set geography.unmatched to "fit_only" or "drop". If every unit of
+        those areas is in the survey, waive this check.
+
+  - type: expect_column_values_to_be_between
+    kwargs: {column: n_areas, max_value: 0}
+    severity: warning
+    meta:
+      name: areas_sampled_whole
+      table: audit.whole_areas
+      found: "{n_areas} areas of the survey with no census row, which are taken as sampled whole:
+        {areas}"
+      expected: unsampled units in every area
+      remedy: If those areas have other units, mend the codes or complete the census.
 
   - type: expect_column_values_to_be_between
     kwargs: {column: n_census_only, max_value: 0}
@@ -201,7 +225,7 @@ expectations:
         the census's {census_units} and {census_persons}"
       expected: totals within {max_value:.0%}
       remedy: Check that survey.weight counts rows and not persons, and that `size` is set alike
-        in both. Weights on another scale make the direct n_poor wrong.
+        in both. Their scale alone changes no estimate.
 
   - type: expect_column_values_to_be_between
     kwargs: {column: sure_gap, max_value: 0.1}
@@ -314,6 +338,18 @@ expectations:
         worst areas: {worst_areas}"
       expected: complete rows
       remedy: audit.excluded_rows lists them. Populations still count everyone.
+
+  - type: expect_column_values_to_be_between
+    kwargs: {column: share_missing, max_value: 0}
+    severity: warning
+    meta:
+      name: complete_groups
+      table: audit.group_gaps
+      subject: term
+      found: "{column_name} missing in {n_missing} rows of the {source} ({share_missing:.1%})"
+      expected: a value in every row
+      remedy: Those rows count in every total, but in no group of that column. To report them as
+        a group, fill the gaps with coalesce in [columns].
 
   - type: expect_column_values_to_be_between
     kwargs: {column: share, max_value: 0.25}

@@ -75,6 +75,17 @@ expectations:
       remedy: Check any SQL steps of your own. Without them this is a bug, so please report it.
 
   - type: expect_column_values_to_be_between
+    kwargs: {column: largest_gap, max_value: 0.000001}
+    severity: critical
+    meta:
+      name: counts_follow_rates
+      table: audit.poor_counts
+      found: "{series} off the rate times the population by {largest_gap:.2g} of the population, in
+        {worst_place}"
+      expected: at most {max_value:g}
+      remedy: Check any SQL steps of your own. Without them this is a bug, so please report it.
+
+  - type: expect_column_values_to_be_between
     kwargs: {column: z, min_value: -1.96, max_value: 1.96}
     severity: warning
     meta:

@@ -7,6 +7,7 @@ from typing import Literal, get_args
 import pandas as pd
 
 from sae.api.arguments import Lines, names, own_line_columns, target_tables, validated
+from sae.api.linking import with_gaps_named
 from sae.errors import SettingsError, suggestion
 from sae.estimation.data.frames import Columns, spelt_alike, survey_from_frame
 from sae.estimation.direct.design import SinglePsu
@@ -83,7 +84,9 @@ def direct(
     geography, options = spec.geography.hierarchy, spec.variances
     notes: list[Note] = []
     if population is None:  # or else its codes would have to follow
-        (survey,), notes = spelt_alike({"survey": survey}, geography.levels, names(by))
+        frames, gaps = with_gaps_named({"survey": survey}, names(by))
+        (survey,), notes = spelt_alike(frames, geography.levels, names(by))
+        notes += gaps
     sample = survey_from_frame(
         survey,
         welfare=welfare,

@@ -1,6 +1,8 @@
 """Checks a survey and a census, given as data frames, against each other and links them."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -9,10 +11,12 @@ from sae.api.arguments import names
 from sae.errors import InputError, listed
 from sae.estimation.data.arrays import Bools, Ints
 from sae.estimation.data.census_table import CensusTable
+from sae.estimation.data.codes import UNKNOWN
 from sae.estimation.data.frames import Columns, census_from_frame, spelt_alike, survey_from_frame
 from sae.estimation.data.grouping import label_rows
 from sae.estimation.data.inputs import SURVEY_ROW, Survey
 from sae.estimation.results import Note
+from sae.estimation.totals import MOST_WEIGHT_IF_WHOLE, vacant_note
 from sae.spec.specification import Specification
 
 
@@ -41,7 +45,12 @@ class Sources:
         text = [name for name in names(named) if name not in numeric]
         own = (level for model in spec.models.values() for level in model.needs.levels)
         levels = spec.geography.down_to(*spec.linked_levels, *own)
-        (census, survey), notes = spelt_alike({"census": census, "survey": survey}, levels, text)
+        census, vacant = _inhabited(census, size)
+        modelled = (*spec.covariates.categorical, *spec.option_columns)
+        groups = [name for name in spec.indicators.by if name not in modelled]
+        frames, gaps = with_gaps_named({"census": census, "survey": survey}, groups)
+        (census, survey), notes = spelt_alike(frames, levels, text)
+        notes += [*vacant, *gaps]
 
         def read_survey(frame: pd.DataFrame) -> Survey:
             return survey_from_frame(
@@ -69,7 +78,11 @@ class Sources:
             )
 
         sample, table = read_survey(survey), read_census(census)
-        is_matched = self._matched(sample, table)
+        if not self.includes_survey and spec.geography.unmatched == "fail":
+            is_matched = np.ones(len(survey), dtype=bool)
+            notes += _sampled_whole(sample, table)
+        else:
+            is_matched = self._matched(sample, table)
         if self.spec.geography.unmatched == "drop" and not is_matched.all():
             survey, is_matched = survey[is_matched], is_matched[is_matched]
             sample = read_survey(survey)
@@ -122,6 +135,52 @@ class Sources:
                 f"{n_lost:,} survey rows have an id ({self.id!r}) that the census lacks, or "
                 f"holds in another {level}. Mend the ids, or use census_eb, which needs none."
             )
+
+
+def _inhabited(census: pd.DataFrame, size: str | None) -> tuple[pd.DataFrame, list[Note]]:
+    if size is None:
+        return census, []
+    is_vacant = Columns(census, "census").numbers(size, "zero or more") == 0
+    if not is_vacant.any():
+        return census, []
+    return census[~is_vacant], [vacant_note(int(is_vacant.sum()), len(census))]
+
+
+def _sampled_whole(survey: Survey, census: CensusTable) -> list[Note]:
+    """A census that leaves out the sample has no row for an area whose units were all sampled."""
+    geography = census.geography
+    group, keys = label_rows(survey.units, geography.path(geography.area))
+    is_whole = census.hierarchy.find(geography.area, keys) < 0
+    if not (areas := ["/".join(keys[at]) for at in np.flatnonzero(is_whole)]):
+        return []
+    lacks = f"The census lacks {len(areas):,} of the survey's {len(keys):,} areas: {listed(areas)}."
+    weights = np.bincount(group, survey.weight) / np.bincount(group)
+    if is_whole.all() or (weights[is_whole] > MOST_WEIGHT_IF_WHOLE).any():
+        raise InputError(
+            f'{lacks} Mend the codes, or set unmatched="drop" or "fit_only". If all their units '
+            "were sampled, give those units a weight of 1."
+        )
+    return [Note("areas_sampled_whole", f"{lacks} They are taken as sampled whole.")]
+
+
+def with_gaps_named(
+    frames: Mapping[str, pd.DataFrame], by: Sequence[str]
+) -> tuple[dict[str, pd.DataFrame], list[Note]]:
+    """Keep the rows that lack a `by` value, so that no total moves."""
+    found, notes = dict(frames), []
+    for (source, frame), name in product(frames.items(), by):
+        if (
+            name in Columns(frame, source).frame
+            and np.ndim(column := frame[name]) == 1
+            and column.hasnans
+        ):
+            found[source] = found[source].assign(**{name: column.astype(object).fillna(UNKNOWN)})
+            message = (
+                f"The {source}'s column {name!r} is missing in {column.isna().sum():,} rows. They "
+                "count in every total, but in no group of that column."
+            )
+            notes.append(Note("complete_groups", message))
+    return found, notes
 
 
 def link_by_id(survey: pd.DataFrame, census: pd.DataFrame, column: str) -> Ints:

@@ -169,6 +169,10 @@ class Method(Section):
     @abstractmethod
     def predict(self, task: Task, fitted: Any) -> Result: ...
 
+    def predict_groups(self, task: Task, fitted: Any) -> Result:
+        """Predict the `by` groups of units. `predict` is given none, so they move no total."""
+        return self.predict(task, fitted)
+
     @abstractmethod
     def describe(self, facts: Facts) -> Iterator[str]:
         """Yield the sentences that describe the model in the report."""

@@ -108,7 +108,11 @@ class Result:
 
 
 def summarise(
-    estimates: pd.DataFrame, targets: Targets, *, has_negative_welfare: bool = False
+    estimates: pd.DataFrame,
+    targets: Targets,
+    *,
+    has_negative_welfare: bool = False,
+    is_population_estimated: bool = False,
 ) -> pd.DataFrame:
     """Return the estimates in the columns of `Result.estimates`, in the same order of rows.
 
@@ -121,6 +125,8 @@ def summarise(
         normal. Either way it is cut to the indicator's range.
     has_negative_welfare
         Whether welfare can be negative, so that means and quantiles can.
+    is_population_estimated
+        If so, the true number of poor may exceed ``population``.
     """
 
     def numbers(column: str) -> Floats:
@@ -135,7 +141,8 @@ def summarise(
     reach = np.where(np.isfinite(freedom), stdtrit(freedom, 0.975), Z_95) * error
     lower = np.where(np.isnan(lower), estimate - reach, lower)
     upper = np.where(np.isnan(upper), estimate + reach, upper)
-    least, most = _ranges(estimates, population, targets.indicators, has_negative_welfare)
+    limit = np.full(len(estimates), np.inf) if is_population_estimated else population
+    least, most = _ranges(estimates, limit, targets.indicators, has_negative_welfare)
     # Negative welfare can carry a Gini or a poverty gap beyond its usual range.
     slack = 1e-9 * np.maximum(np.abs(estimate), 1)
     least = np.where(estimate < least - slack, -np.inf, least)

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections import ChainMap
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from itertools import combinations
@@ -24,6 +25,7 @@ from sae.estimation.indicators.definitions import Indicator, modelled
 from sae.estimation.registry import Method, Step
 from sae.estimation.results import Result
 from sae.estimation.targets import Geography, Targets
+from sae.estimation.totals import added_up, covering, is_reported, with_groups, with_unknown_groups
 from sae.procedure.covariates import Covariate, candidates_of, check_names
 from sae.spec.specification import Specification, selection_of
 
@@ -48,6 +50,14 @@ class Data(ABC):
 
     @abstractmethod
     def census(self) -> Census: ...
+
+    def linked_census(self) -> Census:
+        """Return the census with every unit whose welfare is known, even without covariates."""
+        return self.census()
+
+    def populations(self) -> pd.DataFrame | None:
+        """Return the `population` of each place and `by` group, unless the models see everyone."""
+        return None
 
     @abstractmethod
     def area_populations(self) -> pd.DataFrame:
@@ -120,7 +130,16 @@ class ModelRun:
         return self.method.fit_model(self, self.selected.value)
 
     def predict(self) -> Result:
-        return self.method.predict(self, self.fitted.value)
+        method, fitted, targets = self.method, self.fitted.value, self.targets
+        cells = self._data.populations()
+        if not targets.by or method.needs.data == "areas":
+            return covering(method.predict(self, fitted), cells, targets)
+        # Whole places are predicted as if there were no groups, down to their random streams.
+        undivided = copy(self)
+        undivided.targets = replace(targets, by=())
+        whole = covering(method.predict(undivided, fitted), cells, undivided.targets)
+        groups = covering(method.predict_groups(self, fitted), cells, targets)
+        return with_groups(whole, groups, targets)
 
     def estimate(self) -> Result:
         """Return the estimates, with the tables and notes of all three steps."""
@@ -147,15 +166,18 @@ class ModelRun:
             figures = self._data.benchmark_figures(self.name, targets)
             if lacking := [key for key in keys if figures[key].isna().any()]:
                 raise InputError(f"{settings.path}: every figure needs its {listed(lacking)}.")
-        return benchmark_estimates(estimates, figures, targets, settings)
+        moved = benchmark_estimates(estimates, figures, targets, settings)
+        return replace(moved, estimates=added_up(moved.estimates, targets))
 
     @cached_property
     def survey(self) -> Survey:
-        return self._data.survey(self.method, list(self._covariates.values()))
+        survey = self._data.survey(self.method, list(self._covariates.values()))
+        return with_unknown_groups(survey, self.targets)
 
     @cached_property
     def census(self) -> Census:
-        return self._data.census()
+        is_linked = self.method.needs.sampled_units != "unused"
+        return self._data.linked_census() if is_linked else self._data.census()
 
     @cached_property
     def candidates(self) -> list[Term]:
@@ -180,6 +202,7 @@ class ModelRun:
         direct = self._procedure.direct_table
         direct = direct[direct["level"] == self.targets.geography.area]
         rows = data.area_populations().astype(dict.fromkeys([*path, *by], "str"))
+        rows = rows[is_reported(rows, self.targets)]
         # Published estimates need not cover every cut, such as all periods together.
         rows = rows[_cuts(rows, by).isin(_cuts(direct, by))]
         if needs.time is not None:

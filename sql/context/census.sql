@@ -2,7 +2,6 @@
 -- Grain: one row per usable row of design.population.
 {# Variables
     levels: the geography's levels, coarse to fine.
-    by: the columns by which estimates are broken down.
     context: the context covariates that models may use: each has a `name` and a `level`.
     columns: the units' categorical and numeric columns.
     has_exclusions: whether the audit set aside any row that the population may hold.
@@ -21,7 +20,7 @@ from design.population as p
     left join design.place_context as c on p._place = c._place
 {% endif %}
 {% if has_exclusions %}
-    inner join design.inflation as i on p._place = i._place and {{ by | same("p", "i") }}
+    inner join design.inflation as i on p._place = i._place
     anti join audit.excluded_rows as e
         on e.source = case when p._row > 0 then 'census' else 'survey' end and e.row = abs(p._row)
 {% endif %}

@@ -4,6 +4,7 @@
     levels: the geography's levels, coarse to fine.
     area_path: the levels down to the area.
     appends_survey: whether sampled units are added to a census that leaves them out.
+    adds_areas: whether they bring the areas that were sampled whole, which that census lacks.
 #}
 {% from "macros.sql" import all_known %}
 create table harmonised.places as
@@ -18,7 +19,9 @@ found as (
         union
         select {{ levels | identifiers }}
         from harmonised.survey as s
-        semi join counted as c on {{ area_path | same("s", "c") }}
+        {% if not adds_areas %}
+            semi join counted as c on {{ area_path | same("s", "c") }}
+        {% endif %}
     {% endif %}
 )
 

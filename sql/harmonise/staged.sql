@@ -5,6 +5,7 @@
     source: its raw or joined table.
     typed: by name, the SQL that gives a type to each column of the file that is used.
     columns: by the pipeline's name, each column's expression over the typed ones.
+    condition: what a row must meet to be in the view, in the pipeline's names.
 #}
 {% from "macros.sql" import computed_columns %}
 create view staged.{{ name | identifier }} as
@@ -13,9 +14,14 @@ with typed as (
         {{ computed_columns(typed) }}
         _row
     from {{ source }}
+),
+
+named as (
+    select
+        {{ computed_columns(columns) }}
+        _row
+    from typed
 )
 
-select
-    {{ computed_columns(columns) }}
-    _row
-from typed
+from named
+where {{ condition }}

@@ -28,7 +28,8 @@ joined as (
         e.lower,
         e.upper,
         if(e.model is null, 0, e.n_sample)::bigint as n_sample,
-        d.population,
+        -- They differ only where the census counts nobody, and the survey's weights have to.
+        if(w.model = 'direct' and w.indicator = 'n_poor', e.population, d.population) as population,
         e.model is not null as _is_estimated,
         -- An estimate of zero has no CV, though it may have an error.
         coalesce(e.cv, if(e.mse = 0, 0, 'inf'::double)) as _cv,

@@ -2,6 +2,7 @@
 
 import json
 import lzma
+from itertools import compress
 
 import pytest
 
@@ -19,11 +20,30 @@ RECONCILED = {
 }
 
 
+def is_corrected(case, name, row):
+    """See tests/pipeline/test_cases_totals for the right values of these rows."""
+    if name not in ("estimates", "benchmark_factors", "design_effects"):
+        return False
+    # The direct n_poor was the weights' total, and is now the rate times the population.
+    if case == "pipeline/unit/direct":
+        return row["indicator"] == "n_poor"
+    # A census row is set aside in east/01 and in north/01. Only its own `by` group stood for it,
+    # so that `by` moved the totals. Benchmarking carries that to the rest of those regions.
+    if case.startswith("pipeline/unit/") and case != "pipeline/unit/area":
+        is_there = row["district"] in (None, "01") or case.endswith("_benchmarked")
+        return is_there and row["region"] in (None, "east", "north")
+    return False
+
+
 def without_corrected(case, name, pinned):
     is_direct = "direct" in case.split("/") and case != "frames/direct/synthetic"
     corrected = DIRECT_INTERVALS.get(name, ()) if is_direct else ()
     numbers = {key: values for key, values in pinned["numbers"].items() if key not in corrected}
-    return {**pinned, "numbers": numbers}
+    labels = (json.loads(row.rpartition("#")[0]) for row in pinned["rows"])
+    rows = (dict(zip(pinned["keys"], row, strict=True)) for row in labels)
+    kept = [not is_corrected(case, name, row) for row in rows]
+    numbers = {key: list(compress(values, kept)) for key, values in numbers.items()}
+    return {**pinned, "rows": list(compress(pinned["rows"], kept)), "numbers": numbers}
 
 
 @pytest.mark.parametrize("case", NUMBERS)

@@ -8,6 +8,7 @@ from jinja2 import meta, nodes
 from sae.pipeline.warehouse.templates import FILTERS, Templates
 from sae.resources import shipped
 from tests.pipeline.audited import audited
+from tests.pipeline.tiny import country
 
 _LINES = Path(__file__).with_name("sql_names.txt").read_text("utf-8").splitlines()[1:]
 RELEASED = {file: set(names) for file, *names in map(str.split, _LINES)}
@@ -31,7 +32,9 @@ def test_every_file_keeps_its_variables_and_macros(tmp_path, monkeypatch):
         return render(templates, file, **names)
 
     monkeypatch.setattr(Templates, "render", recording)
-    audited(tmp_path, through="audit_models")
+    survey, census = country()
+    census.loc[0, "age"] = None  # so that a row is set aside, and others stand for it
+    audited(tmp_path, (survey, census), through="audit_models")
     lost = {file: names - found[file] for file, names in RELEASED.items()}
     assert {file: names for file, names in lost.items() if names} == {}
 

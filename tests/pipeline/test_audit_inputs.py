@@ -64,6 +64,13 @@ def listed_though_omitted(survey, census):
     return (survey, census), {"census": {"includes_survey": False}}
 
 
+def miscoded_without_the_sample(survey, census):
+    census = census[~census["id"].isin(survey["id"])]
+    survey.loc[place(survey, "west", "02"), "district"] = "20"
+    survey.loc[0, "sex"] = None
+    return (survey, census), {"census": {"includes_survey": False}, "indicators": {"by": ["sex"]}}
+
+
 def gaps(survey, census):
     census["age"] = census["age"].mask(place(census, "west", "08") | place(census, "west", "07"))
     survey.loc[:40, "income"] = None
@@ -149,6 +156,11 @@ PLANTED = {
         "no_total_rows": "north/Total/Total",
         "max_missing": "% of the census unusable",
     },
+    miscoded_without_the_sample: {
+        "whole_areas_weigh_one": "only a part was sampled: west/20",
+        "areas_sampled_whole": "west/20",
+        "complete_groups": "sex missing in 1 rows of the survey",
+    },
     one_odd_state: {
         "similar_spreads": "age in north",
         "similar_ranges": "rooms in south",
@@ -156,7 +168,7 @@ PLANTED = {
     },
 }
 CLEAN = [
-    {"models": EB, "covariates": WITH_CONTEXT},
+    {"models": EB, "covariates": WITH_CONTEXT, "indicators": {"by": ["sex"]}},
     {"models": {"main": {"method": "hb", "replicates": None}}},
     {"survey": {"id": None}, "geography": {"unmatched": "fit_only"}},
 ]
@@ -281,10 +293,8 @@ def test_rows_with_gaps_are_set_aside_and_still_counted(tmp_path):
     ) == [
         ("census", 1, "missing school", "models"),
         ("census", 2, "missing district", "all"),
-        ("census", 3, "missing sex", "models"),
         ("survey", 1, "missing welfare", "all"),
         ("survey", 2, "missing rooms", "models"),
-        ("survey", 3, "missing sex", "all"),
     ]
     assert audit.rows(
         "select source, count(*) from audit.excluded_rows "
@@ -293,7 +303,7 @@ def test_rows_with_gaps_are_set_aside_and_still_counted(tmp_path):
     assert audit.rows(
         "select distinct model, n_sample, population from results.estimates "
         "where level = 'national' and sex is null order by model"
-    ) == [("direct", 538, census["members"].sum()), ("main", 527, census["members"].sum())]
+    ) == [("direct", 539, census["members"].sum()), ("main", 528, census["members"].sum())]
 
 
 @pytest.mark.parametrize(

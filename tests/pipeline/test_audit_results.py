@@ -27,6 +27,9 @@ BLOCKING = {
     f"update results.estimates set lower = upper, upper = lower where {ONE}": {
         "intervals_in_order": "west/08"
     },
+    f"update results.estimates set {SCALED.format(0.97)} where indicator = 'n_poor'": {
+        "counts_follow_rates": "n_poor (national) off the rate times the population"
+    },
 }
 WARNING = {
     f"update results.estimates set {SCALED.format(1.5)} where {MAIN} and indicator = 'mean'": {
@@ -37,6 +40,7 @@ WARNING = {
         "coverage": "of mean overlap",
     },
     f"update results.estimates set {SCALED.format(0.1)} where {MAIN} and indicator = 'fgt0';"
+    "update results.estimates set estimate = null where indicator = 'n_poor';"
     f"update results.estimates set {SCALED.format(0.001)} where model = 'direct' "
     "and indicator = 'fgt0' and level = 'national';"
     f"update results.estimates set mse = 100 * mse where {MAIN} and indicator = 'mean';"
@@ -57,10 +61,11 @@ def predicted(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def gathered(tmp_path_factory):
-    return audited(tmp_path_factory.mktemp("gathered"), through="results")
+    names = {"names": ["mean", "fgt0", "fgt1", "n_poor"]}
+    return audited(tmp_path_factory.mktemp("gathered"), through="results", indicators=names)
 
 
-@pytest.mark.parametrize(("sql", "expected"), [*BLOCKING.items(), *WARNING.items()], ids=range(6))
+@pytest.mark.parametrize(("sql", "expected"), [*BLOCKING.items(), *WARNING.items()], ids=range(7))
 def test_impossible_results_block_and_doubtful_ones_warn(gathered, sql, expected):
     with gathered.tampered(sql, "audit_results") as audit:
         audit.assert_found(expected)

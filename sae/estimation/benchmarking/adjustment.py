@@ -1,13 +1,16 @@
 """Benchmarks one indicator's rows, at every level, so that they still add up."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
 from sae.errors import SettingsError
 from sae.estimation.benchmarking.options import BenchmarkOptions
-from sae.estimation.data.arrays import Floats, Ints
+from sae.estimation.data.arrays import Bools, Floats, Ints
+from sae.estimation.indicators.definitions import Indicator
 
 Cut = tuple[str, ...]  # the key columns that a row fills
 
@@ -37,6 +40,27 @@ class Rows:
     def parents(self, rows: Ints, cut: Cut) -> Ints:
         """Return the row of `cut` that contains each of `rows`."""
         return self.of[cut][find(self.labels.iloc[rows], self.labels.iloc[self.of[cut]], cut)]
+
+    def below(self, cut: Cut, by: Sequence[str]) -> Cut | None:
+        """Return the cut with the same `by` columns at the next level, if there is one."""
+        finer = (c for c in self.of if set(cut) < set(c) and not (set(c) - set(cut)) & set(by))
+        return min(finer, key=len, default=None)
+
+    def weights(self, base: Cut) -> Floats:
+        """Return the persons that whole places stand for: more, if their parent has others."""
+        weights = self.population.copy()
+        chain = sorted((cut for cut in self.of if set(cut) <= set(base)), key=len)
+        for above, cut in pairwise(chain):
+            rows = self.of[cut]
+            parents = self.parents(rows, above)
+            persons = np.where(np.isnan(self.estimate[rows]), 0.0, self.population[rows])
+            weights[rows] = weights[parents] * Memberships.of(parents, persons).shares
+        return weights
+
+
+def about(table: pd.DataFrame, indicator: Indicator) -> Bools:
+    line = table["line"].isna() if indicator.line is None else table["line"] == indicator.line.name
+    return ((table["indicator"] == indicator.name) & line).to_numpy()
 
 
 def find(wanted: pd.DataFrame, among: pd.DataFrame, cut: Cut) -> Ints:
@@ -79,7 +103,7 @@ def adjust(
 
     members = rows.of[base]
     place = rows.parents(members, top)
-    groups = Memberships.of(place, rows.population[members])
+    groups = Memberships.of(place, rows.weights(base)[members])
     gap = np.nan_to_num(figure[place] - groups.mean(values[members]))
     known_mse = np.where(groups.shares > 0, rows.mse[members], 0.0)
     covariance = covariance_with_mean(known_mse, rows.mse[place], groups)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from sae.errors import InputError, SettingsError, listed
-from sae.estimation.benchmarking.adjustment import Rows, adjust, find
+from sae.estimation.benchmarking.adjustment import Rows, about, adjust, find
 from sae.estimation.benchmarking.options import BenchmarkOptions
 from sae.estimation.data.arrays import Floats
 from sae.estimation.data.grouping import place_names
@@ -29,18 +29,18 @@ def benchmark_estimates(
     factors, skipped = [], []
     for indicator in targets.indicators:
         # The number of poor follows their rate, so that the two go on agreeing.
-        sources = [i for i in (modelled(indicator), indicator) if _about(figures, i).any()]
+        sources = [i for i in (modelled(indicator), indicator) if about(figures, i).any()]
         if not (indicator.is_additive and sources):
             skipped.append(indicator.name)
             continue
-        is_own = _about(table, indicator)
+        is_own = about(table, indicator)
         rows = Rows(table[is_own], keys, is_total=indicator.kind == "n_poor")
         least, most = modelled(indicator).bounds
         bounds = (
             -np.inf if is_signed and indicator.kind == "mean" else least,
             np.inf if (rows.estimate > most + 1e-9).any() else most,
         )
-        given = figures[_about(figures, sources[0])]
+        given = figures[about(figures, sources[0])]
         figure, variance = _by_row(rows, given, sources[0], options, bounds)
         estimate, mse = adjust(rows, figure, variance, targets.geography.area, options, bounds)
         is_moved = (estimate != rows.estimate) | (mse != rows.mse)
@@ -61,11 +61,6 @@ def benchmark_estimates(
         {"factors": found},
         tuple(_notes(found, keys, skipped, options)),
     )
-
-
-def _about(table: pd.DataFrame, indicator: Indicator) -> np.ndarray:
-    line = table["line"].isna() if indicator.line is None else table["line"] == indicator.line.name
-    return ((table["indicator"] == indicator.name) & line).to_numpy()
 
 
 def _by_row(
@@ -172,7 +167,7 @@ def with_lines(figures: pd.DataFrame, indicators: tuple[Indicator, ...]) -> pd.D
         if len(own := {i.line_name for i in wanted if i.name == name}) == 1:
             lines = lines.mask((figures["indicator"] == name) & lines.isna(), own.pop())
     figures = figures.assign(line=lines)
-    unknown = figures[~np.any([_about(figures, indicator) for indicator in wanted], axis=0)]
+    unknown = figures[~np.any([about(figures, indicator) for indicator in wanted], axis=0)]
     if len(unknown):
         asked = listed(place_names(unknown[["indicator", "line"]].drop_duplicates())) or "nothing"
         known = sorted("/".join(filter(None, (i.name, i.line_name))) for i in wanted)

@@ -11,6 +11,8 @@ import pandas as pd
 
 from sae.estimation.data.arrays import Ints
 
+UNKNOWN = "(no value)"  # stands for a gap in a `by` column, on its way through the estimators
+
 # Not ",000", which more likely ends a thousand.
 _ZERO_FRACTION = re.compile(r"(-?[0-9]+)(?:\.0*|,0{1,2})")
 _LOOK_ALIKES = str.maketrans("\u2018\u2019\u2010\u2011", "''--")

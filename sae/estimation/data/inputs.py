@@ -16,7 +16,7 @@ from sae.estimation.indicators.definitions import Indicator
 PLACE = "_place"  # position in `Census.places`
 SIZE = "_size"  # persons in the unit
 COUNT = "_count"  # identical units that the row stands for; may be fractional
-SURVEY_ROW = "_survey_row"  # position in the survey of a sampled unit, else -1
+SURVEY_ROW = "_survey_row"  # position in the survey of a unit that is fitted, else -1
 OBSERVED = "_observed"  # welfare of a sampled unit, else NaN
 
 

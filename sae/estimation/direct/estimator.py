@@ -22,6 +22,7 @@ from sae.estimation.execution import stream
 from sae.estimation.indicators.definitions import Indicator
 from sae.estimation.results import Note, Result, summarise
 from sae.estimation.targets import Grouping, Targets
+from sae.estimation.totals import is_reported, with_unknown_groups
 
 
 def estimate_direct(
@@ -32,6 +33,7 @@ def estimate_direct(
     A variance that says nothing of the estimate's precision becomes a null ``mse``, with the
     reason in ``design_effects``. ``population`` is the sum of the persons' weights.
     """
+    survey = with_unknown_groups(survey, targets)
     design = Design(survey, options.single_psu)
     single = design.single_psu_strata(survey, targets.geography)
     is_ranked = any(not indicator.is_additive for indicator in targets.indicators)
@@ -44,7 +46,11 @@ def estimate_direct(
         ],
         ignore_index=True,
     )
-    estimates = summarise(table, targets, has_negative_welfare=bool((survey.welfare < 0).any()))
+    table = table[is_reported(table, targets)].reset_index(drop=True)
+    is_signed = bool((survey.welfare < 0).any())
+    estimates = summarise(
+        table, targets, has_negative_welfare=is_signed, is_population_estimated=True
+    )
     labels = estimates[["level", *targets.keys, "indicator", "line", "n_sample"]]
     figures = ["n_psu", "design_effect", "effective_n", "bias_factor", "status"]
     effects = labels.join(table[[*figures, "degrees_of_freedom"]])

@@ -25,7 +25,7 @@ _FEWEST_GROUPS = 3
 _UNIT_REASONS = {
     "transform": "A fitted scale matches both tails of welfare, and any mass at zero.",
     "fit": "Plain REML often finds no variance between areas, which narrows the intervals.",
-    "ridge": "Shrinking all terms, `by` columns too, predicts better than selecting a few.",
+    "ridge": "Shrinking all terms predicts better than selecting a few.",
     "splines": "A covariate's effect need not be a straight line.",
     "interactions": "The strongest covariates may modify each other's effects.",
     "error_variance": "Welfare is more spread for some kinds of unit, and in some places.",
@@ -69,6 +69,10 @@ class _Choosing(Method):
 
     def predict(self, task: Task, fitted: Any) -> Result:
         result: Result = fitted[0].predict(task, fitted[1])
+        return result
+
+    def predict_groups(self, task: Task, fitted: Any) -> Result:
+        result: Result = fitted[0].predict_groups(task, fitted[1])
         return result
 
     def describe(self, facts: Facts) -> Iterator[str]:

@@ -13,6 +13,7 @@ from sae.estimation.nested_error.fit.splits import (
     LazyTables,
     Terms,
     fit_by_split,
+    group_terms,
     select_by_split,
 )
 from sae.estimation.nested_error.options import SURVEY_PSU, NestedErrorOptions
@@ -62,6 +63,16 @@ class NestedErrorMethod(NestedErrorOptions):
 
     def predict(self, task: Task, fitted: Fits) -> Result:
         return predict_domains(task, fitted, self, self.draw)
+
+    def predict_groups(self, task: Task, fitted: Fits) -> Result:
+        """Estimates by a column that the model ignored would hide what sets its groups apart."""
+        if not (groups := group_terms(task, self)):
+            return self.predict(task, fitted)
+        terms = select_by_split(task, self, groups).value
+        fits = fit_by_split(task, terms, self, self.fit_class)[0]
+        result = self.predict(task, fits)
+        coefficients = LazyTables(fits, self.tables, task.targets.geography)["coefficients"]
+        return Result(result.estimates, {**result.tables, "group_coefficients": coefficients})
 
     def cautions(self, task: Task) -> Iterator[Note]:
         """Yield what the user must be told about the method, whatever the fit."""

@@ -6,8 +6,10 @@ from typing import Any
 import pandas as pd
 
 from sae.estimation.results import Note
+from sae.estimation.totals import MOST_WEIGHT_IF_WHOLE
 from sae.pipeline.audit import used_columns
 from sae.pipeline.data.catalogue import build_catalogue
+from sae.pipeline.harmonise.alignment import adds_areas
 from sae.pipeline.job import Job
 
 
@@ -37,9 +39,11 @@ class InputMeasures:
         self._run(
             "linkage_summary",
             linked=self._linked,
-            unmatched=geography.unmatched,
+            unmatched="sampled_whole" if adds_areas(settings) else geography.unmatched,
             compares_counts=self._counts_units and not self._appends_survey,
         )
+        if adds_areas(settings):
+            self._run("whole_areas", most_weight=MOST_WEIGHT_IF_WHOLE)
         matched, unsampled = self._job.warehouse.rows(
             "select n_matched, n_census_only from audit.linkage_summary where is_area"
         )[0]
@@ -48,6 +52,8 @@ class InputMeasures:
 
     def measure_columns(self) -> None:
         self._run("columns", uses=self._uses)
+        if by := self._settings.indicators.by:
+            self._run("group_gaps", by=by)
         settings, survey = self._settings, self._settings.survey
         keys: dict[str, tuple[str, ...]] = {"census": ("_id",)} if settings.census.id else {}
         if survey is None:
@@ -103,7 +109,7 @@ class InputMeasures:
         needed = [
             use
             for use in self._uses
-            if use.scope and (use.source, use.column) in faulty
+            if use.scope in ("all", "models") and (use.source, use.column) in faulty
             if use.column not in withheld or self._is_needed_anyway(use.column)
         ]
         levels = warehouse.value(
@@ -150,6 +156,7 @@ class InputMeasures:
                 "unit_links",
                 linked=self._linked,
                 includes_survey=settings.census.includes_survey,
+                has_vacant=self._job.warehouse.has("staged", "vacant_dwellings"),
                 is_required=any(
                     m.needs.sampled_units == "required" for m in settings.unit_models.values()
                 ),
@@ -168,8 +175,8 @@ class InputMeasures:
 
     def _is_needed_anyway(self, column: str) -> bool:
         settings = self._settings
-        others = (*settings.indicators.by, *settings.indicators.line_columns)
-        return column in (*others, *settings.option_columns, *settings.used_levels)
+        lines = settings.indicators.line_columns
+        return column in (*lines, *settings.option_columns, *settings.used_levels)
 
     def _measure_context(self) -> None:
         # Only a column with gaps can leave a place without a mean, unless a place has no units.

@@ -10,7 +10,8 @@ from sae.pipeline.settings.schema import Settings
 from sae.procedure.covariates import Covariate, candidates_of
 from sae.spec.specification import selection_of
 
-Scope = Literal["all", "models"]
+Scope = Literal["all", "models", "groups"]
+_STRICTNESS = ("all", "models", "groups", None)
 Rule = Literal["code", "number", "positive", "size", "count"]
 
 
@@ -71,6 +72,7 @@ def column_uses(settings: Settings, context: Sequence[ContextUse]) -> list[Use]:
         first = merged.setdefault((use.source, use.column), use)
         merged[use.source, use.column] = replace(
             first,
+            scope=min(first.scope, use.scope, key=_STRICTNESS.index),
             is_covariate=first.is_covariate or use.is_covariate,
             is_required=first.is_required or use.is_required,
         )
@@ -123,7 +125,7 @@ def _of_census(settings: Settings, context: Sequence[ContextUse]) -> Iterator[Us
 
 
 def _of_indicators(settings: Settings, source: str, scope: Scope) -> Iterator[Use]:
-    yield from (Use(source, name, "code", scope) for name in settings.indicators.by)
+    yield from (Use(source, name, "code", "groups") for name in settings.indicators.by)
     yield from (Use(source, name, "positive", scope) for name in settings.indicators.line_columns)
 
 

@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from sae.cluster import ClusterExecution
 from sae.estimation.data.arrays import Batch
+from sae.estimation.data.codes import UNKNOWN
 from sae.estimation.data.inputs import OBSERVED, PLACE, SURVEY_ROW, Census, CensusPart
 from sae.pipeline.data.catalogue import categories_of
 from sae.pipeline.job import Job
@@ -43,6 +44,7 @@ class WarehousePart:
     """The census rows of a range of places."""
 
     connection: duckdb.DuckDBPyConnection
+    view: str  # of the schema `design`
     first_place: int
     last_place: int
     expressions: Mapping[str, str]  # for the columns that are not read as they are stored
@@ -54,7 +56,7 @@ class WarehousePart:
             yield from _arrays(rows.to_arrow_reader(_VALUES_PER_BATCH // len(names)))
 
     def exported(self, columns: Sequence[str], folder: Path) -> ExportedPart:
-        path = folder / f"census-{self.first_place}.parquet"
+        path = folder / f"{self.view}-{self.first_place}.parquet"
         self.connection.execute(f"copy ({self._query(columns)}) to {literal(str(path))}")
         return ExportedPart(path)
 
@@ -65,7 +67,7 @@ class WarehousePart:
         )
         links = "left join design.links using (_row)" if {*names} & {*_FROM_LINKS} else ""
         return (
-            f"select {values} from design.census {links} "
+            f"select {values} from design.{self.view} {links} "
             f"where {PLACE} between {self.first_place} and {self.last_place} order by {PLACE}"
         )
 
@@ -75,32 +77,57 @@ def _arrays(batches: Iterable[pa.RecordBatch]) -> Iterator[Batch]:
         yield dict(zip(batch.schema.names, map(np.asarray, batch.columns), strict=True))
 
 
-def model_census(job: Job) -> Census:
-    return job.once("census", lambda: _census(job))
+def has_exclusions(job: Job) -> bool:
+    """Whether the audit set aside any row that the population may hold."""
+    query = "select count(*) > 0 from audit.excluded_rows where source = 'census' or ?"
+    return bool(job.warehouse.value(query, [not job.settings.census.includes_survey]))
 
 
-def _census(job: Job) -> Census:
+def census_cells(job: Job) -> pd.DataFrame:
+    """Return everyone's `population`, by finest reported place and `by` values."""
+    geography, by = job.settings.geography, job.settings.indicators.by
+    keys = (*geography.down_to(*geography.reported), *by)
+
+    def count() -> pd.DataFrame:
+        cells = job.warehouse.frame(
+            f"select {identifiers(keys)}, fsum(coalesce(_size, 1) * coalesce(_count, 1)) "
+            "as population from design.population group by all order by all"
+        )
+        return cells.astype(dict.fromkeys(keys, "str")).fillna(dict.fromkeys(by, UNKNOWN))
+
+    return job.once("census cells", count)
+
+
+def model_census(job: Job, view: str = "census") -> Census:
+    return job.once(view, lambda: _census(job, view))
+
+
+def _census(job: Job, view: str) -> Census:
     settings, warehouse = job.settings, job.warehouse
     levels = settings.geography.levels
     places = warehouse.frame(
         f"select {identifiers(levels)} from harmonised.places order by {PLACE}"
     )
     categories = {
-        name: categories_of(job, "design.census", name)
+        name: categories_of(job, f"design.{view}", name)
         for name in dict.fromkeys((*settings.text_columns, *settings.covariates.categorical))
     }
+    codes = {name: identifier(name) for name in categories}
+    for name in settings.indicators.by:
+        categories[name] = list(dict.fromkeys([*categories[name], UNKNOWN]))
+        codes[name] = f"coalesce({codes[name]}, {literal(UNKNOWN)})"
     expressions = {
-        name: f"enum_code({identifier(name)}::enum({', '.join(map(literal, values))}))::bigint"
+        name: f"enum_code({codes[name]}::enum({', '.join(map(literal, values))}))::bigint"
         for name, values in categories.items()
         if values
     }
     expressions[PLACE] = f"{PLACE}::bigint"
     if settings.links_units:
         expressions |= _FROM_LINKS
-    counted = warehouse.frame(f"select {PLACE}, count(*) as n from design.census group by all")
+    counted = warehouse.frame(f"select {PLACE}, count(*) as n from design.{view} group by all")
     n_rows = np.bincount(counted[PLACE], counted["n"], minlength=len(places))
     parts = [
-        WarehousePart(warehouse.connection, first, last, expressions)
+        WarehousePart(warehouse.connection, view, first, last, expressions)
         for first, last in _ranges(places, n_rows, settings.geography.area_path)
     ]
     return Census(

@@ -1,5 +1,7 @@
 """The survey, the targets and the direct estimates, as the procedure takes them."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
@@ -17,6 +19,7 @@ from sae.estimation.indicators.definitions import (
 from sae.estimation.indicators.measures import resolve_lines
 from sae.estimation.results import Result, summarise
 from sae.estimation.targets import Targets
+from sae.pipeline.data.poor_counts import with_census_counts
 from sae.pipeline.job import Job
 from sae.spec.specification import targets_of
 
@@ -83,7 +86,8 @@ def direct_estimates(job: Job, asked: Targets) -> Result:
 def _direct(job: Job, targets: Targets) -> Result:
     settings = job.settings
     survey = direct_survey(job)
-    result = estimate_direct(survey, targets, settings.variances, seed=settings.seed)
+    estimate = partial(estimate_direct, survey, options=settings.variances, seed=settings.seed)
+    result = with_census_counts(job, targets, estimate)
     single = result.tables["single_psu_strata"]
     examples = np.unique(0 if survey.strata is None else survey.strata, return_index=True)[1]
     codes = survey.units["_strata"].iloc[examples].astype("str")

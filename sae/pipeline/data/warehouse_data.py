@@ -13,7 +13,7 @@ from sae.estimation.registry import Method
 from sae.estimation.results import Result
 from sae.estimation.targets import Targets
 from sae.pipeline.data.catalogue import stored_catalogue
-from sae.pipeline.data.census import model_census
+from sae.pipeline.data.census import census_cells, has_exclusions, model_census
 from sae.pipeline.data.survey import direct_estimates, direct_survey, model_survey
 from sae.pipeline.job import Job
 from sae.pipeline.warehouse.templates import identifier, identifiers
@@ -39,6 +39,13 @@ class WarehouseData(Data):
 
     def census(self) -> Census:
         return model_census(self._job)
+
+    def linked_census(self) -> Census:
+        has_own = self._warehouse.has("design", "linked_census")
+        return model_census(self._job, "linked_census" if has_own else "census")
+
+    def populations(self) -> pd.DataFrame | None:
+        return census_cells(self._job) if has_exclusions(self._job) else None
 
     def area_populations(self) -> pd.DataFrame:
         keys = identifiers((*self._geography.area_path, *self._job.settings.indicators.by))

@@ -16,6 +16,7 @@ from sae.estimation.results import Note
 from sae.pipeline.harmonise.inputs import crosswalk_inputs
 from sae.pipeline.harmonise.staged_view import Staged
 from sae.pipeline.job import Job
+from sae.pipeline.settings.schema import Settings
 from sae.pipeline.settings.sources import Side
 from sae.readers.limits import MAX_CATEGORIES
 
@@ -136,6 +137,12 @@ def _single_targets(
                     "level to `old`, or move the other source to the undivided place."
                 )
     return targets
+
+
+def adds_areas(settings: Settings) -> bool:
+    """Whether a sampled area that the census lacks is taken to have been sampled whole."""
+    omits_sample = settings.survey is not None and not settings.census.includes_survey
+    return omits_sample and settings.geography.unmatched == "fail"
 
 
 def align_places(job: Job, census: Staged, sample: Staged) -> Coded:

@@ -16,10 +16,10 @@ def reconcile_rows(job: Job) -> None:
     for table in (sample_input(job.settings), census_input(job.settings)):
         name = table.name
         is_designed = name in _MODELLED and job.warehouse.has("design", name)
-        sources[name] = (
-            f"staged.{name}_joined" if table.sql_file else f"raw.{name}",
-            _MODELLED[name] if is_designed else "null",
-        )
+        joined = f"staged.{name}_joined" if table.sql_file else f"raw.{name}"
+        if name == "census" and job.warehouse.has("staged", "vacant_dwellings"):
+            joined = "staged.census"
+        sources[name] = (joined, _MODELLED[name] if is_designed else "null")
     job.warehouse.run("harmonise/row_counts", sources=sources)
     counts = job.warehouse.rows("from audit.row_counts")
     for source, n_read, n_left_out, n_harmonised, n_excluded, n_modelled in counts:

@@ -70,6 +70,12 @@ class Staged:
         with self.explained():
             return self._job.warehouse.frame(f"from {self.view} order by _row")
 
+    def split_off(self, name: str, condition: str) -> None:
+        """Move the rows that meet a condition to the view `staged.<name>`."""
+        self._job.warehouse.connection.execute(f"drop view {self.view}")
+        self._view(self.table.name, f"({condition}) is not true")
+        self._view(name, condition)
+
     def stretches(self) -> list[tuple[int, int]]:
         """Return ranges of `_row` that cover the source, each small enough to sort in memory."""
         n_groups = max(1, _VALUES_PER_STRETCH // (len(self.table.expressions) * _ROW_GROUP))
@@ -101,13 +107,15 @@ class Staged:
                 taken[alias], columns[name] = self._casts.code(column), alias
             else:
                 taken[alias], columns[name] = self._casts.double(column), alias
-        self._job.warehouse.run(
-            "harmonise/staged",
-            name=self.table.name,
-            source=self._casts.table,
-            typed=self._typed | taken,
-            columns=columns,
-        )
+        self._parts = {
+            "source": self._casts.table,
+            "typed": self._typed | taken,
+            "columns": columns,
+        }
+        self._view(self.table.name, "true")
+
+    def _view(self, name: str, condition: str) -> None:
+        self._job.warehouse.run("harmonise/staged", name=name, condition=condition, **self._parts)
 
     def _columns_of(self, name: str) -> list[str]:
         text = self._computed[name]

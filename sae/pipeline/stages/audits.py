@@ -102,6 +102,8 @@ def audit_results(job: Job) -> None:
     """Judge the estimates. Nothing is released unless they are possible."""
     indicators = [parse_indicator(name) for name in dict.fromkeys(job.settings.indicators.names)]
     _measure_faults(job, indicators)
+    if {"fgt0", "n_poor"} <= {indicator.name for indicator in indicators}:
+        _measure_results(job, "poor_counts")
     if job.settings.models:
         _measure_sums(job, indicators)
         _compare_with_direct(job)

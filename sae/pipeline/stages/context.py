@@ -6,6 +6,7 @@ import pandas as pd
 
 from sae.estimation.targets import Targets
 from sae.pipeline.data.catalogue import build_catalogue
+from sae.pipeline.data.census import has_exclusions
 from sae.pipeline.harmonise.row_counts import reconcile_rows
 from sae.pipeline.job import Job, stage
 from sae.pipeline.stages.read import INPUT_SETTINGS
@@ -21,6 +22,7 @@ from sae.procedure.covariates import Covariate, context_of_units
         "unit_models",
         "linked_levels",
         "links_units",
+        "indicators.line_columns",
     ),
 )
 def run(job: Job) -> None:
@@ -75,7 +77,7 @@ def _build_model_inputs(job: Job, context: list[Covariate]) -> None:
     settings, geography, warehouse = job.settings, job.settings.geography, job.warehouse
     names = {
         "levels": geography.levels,
-        "by": settings.indicators.by,
+        "by": (),  # for offices' copies of the files: groups must not move a place's weights
         "columns": (*settings.text_columns, *settings.numeric_columns),
         "context": context,
         "paths": {c.level: geography.hierarchy.path(c.level) for c in context if c.level},
@@ -85,12 +87,21 @@ def _build_model_inputs(job: Job, context: list[Covariate]) -> None:
     if not settings.unit_models:
         return
     warehouse.run("context/place_context", **names)
-    has_exclusions = warehouse.value(
-        "select count(*) > 0 from audit.excluded_rows where source = 'census' or ?",
-        [not settings.census.includes_survey],
+    is_incomplete, path = has_exclusions(job), geography.down_to(*geography.reported)
+    if is_incomplete:
+        warehouse.run("context/inflation", path=path, **names)
+    warehouse.run("context/census", has_exclusions=is_incomplete, **names)
+    if not settings.links_units:
+        return
+    lines = settings.indicators.line_columns
+    warehouse.run(
+        "context/links",
+        includes_survey=settings.census.includes_survey,
+        area_path=geography.area_path,
+        path=path,
+        lines=lines,
     )
-    if has_exclusions:
-        warehouse.run("context/inflation", path=geography.down_to(*geography.reported), **names)
-    warehouse.run("context/census", has_exclusions=has_exclusions, **names)
-    if settings.links_units:
-        warehouse.run("context/links", includes_survey=settings.census.includes_survey)
+    if is_incomplete:
+        warehouse.run("context/linked_inflation", path=path)
+        own = tuple(dict.fromkeys((*settings.indicators.by, *lines)))
+        warehouse.run("context/linked_census", own=own, **names)

@@ -1,6 +1,7 @@
 """Gives the survey and the census the same names, types and codes."""
 
-from sae.pipeline.harmonise.alignment import align_categories, align_places
+from sae.estimation.totals import vacant_note
+from sae.pipeline.harmonise.alignment import adds_areas, align_categories, align_places
 from sae.pipeline.harmonise.attachments import (
     attach_auxiliaries,
     attach_boundaries,
@@ -20,6 +21,21 @@ def _is_repeatable(job: Job) -> bool:
     return are_repeatable(job.warehouse, [*expressions, *joins])
 
 
+def _leave_out_vacant(job: Job, census: Staged) -> None:
+    """A dwelling without persons is no unit: it has no covariates to miss, or to average."""
+    if not job.settings.census.size:
+        return
+    with census.explained():
+        n_vacant = job.warehouse.value(f"select count(*) from {census.view} where _size = 0")
+    if not n_vacant:
+        return
+    places = census.coded([*job.settings.geography.levels, *job.settings.indicators.by])
+    if max(places.counts.values()) == 1:  # a table of places, in which one may be empty
+        return
+    census.split_off("vacant_dwellings", "_size = 0")
+    job.note(vacant_note(n_vacant, sum(places.counts.values())))
+
+
 @stage(
     "harmonise", settings=(*INPUT_SETTINGS, "recode", "links_units"), is_repeatable=_is_repeatable
 )
@@ -28,6 +44,7 @@ def run(job: Job) -> None:
     warehouse.run("harmonise/changed_codes")
     warehouse.run("harmonise/decimal_marks")
     sample, census = Staged(job, sample_input(settings)), Staged(job, census_input(settings))
+    _leave_out_vacant(job, census)
     changes = align_categories(job, census, sample)
     places = align_places(job, census, sample)
     attach_auxiliaries(job, places)
@@ -55,5 +72,6 @@ def run(job: Job) -> None:
         levels=geography.levels,
         area_path=geography.area_path,
         appends_survey=settings.survey is not None and not settings.census.includes_survey,
+        adds_areas=adds_areas(settings),
     )
     build(census)

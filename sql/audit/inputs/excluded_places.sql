@@ -27,7 +27,11 @@ found as (
         -- Sampled units join the population, so their own places in census areas have context.
         and not exists (
             from harmonised.places as p
-            where {{ appends_survey | literal }} and {{ area_path | same("l", "p") }}
+            where
+                {{ appends_survey | literal }}
+                {% for name in area_path %}
+                    and coalesce(l.{{ name | identifier }} = p.{{ name | identifier }}, true)
+                {% endfor %}
         )
     union all
     select

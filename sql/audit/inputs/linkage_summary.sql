@@ -5,7 +5,8 @@
     area_path: the levels down to the area.
     linked: the levels at which a sampled place should be in the census.
     compares_counts: whether the census counts units, so that a sample cannot exceed it.
-    unmatched: the pipeline file's `geography.unmatched`.
+    unmatched: the pipeline file's `geography.unmatched`, or "sampled_whole" where the census
+        leaves out the sample, and so may lack an area.
 #}
 create table audit.linkage_summary as
 with places as (

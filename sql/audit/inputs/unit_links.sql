@@ -5,6 +5,7 @@
     includes_survey: whether the census holds the sampled units.
     linked: the levels at which a sampled place should be in the census.
     is_required: whether a model needs linked units.
+    has_vacant: whether vacant dwellings were left out of the census.
 #}
 create table audit.unit_links as
 with sampled as (
@@ -13,6 +14,10 @@ with sampled as (
         s._id is not null and count(*) over (partition by s._id) > 1 as _is_repeated
     from harmonised.survey as s
     anti join audit.excluded_rows as e on e.source = 'survey' and s._row = e.row
+    {% if has_vacant %}
+        -- Such a unit informs the fit, but the census has nobody there who could keep its welfare.
+        anti join staged.vacant_dwellings as v on s._id = v._id
+    {% endif %}
 ),
 
 areas as (

@@ -11,11 +11,11 @@
 create table audit.adding_up as
 with additive as materialized (
     select
-        {{ (series + ("level", "estimate") + keys) | identifiers("e") }},
-        -- The persons that the model saw, who are fewer where a whole domain was set aside.
-        if(e.indicator = 'n_poor', 1, m.population) as _weight
+        {{ (series + ("level",) + keys) | identifiers("e") }},
+        -- As means, since a parent also covers the persons who are in none of its estimated parts.
+        e.estimate / if(e.indicator = 'n_poor', nullif(e.population, 0), 1) as estimate,
+        e.population as _weight
     from results.estimates as e
-    inner join results.modelled as m on {{ (series + ("level",) + keys) | same("e", "m") }}
     where
         e.model != 'direct'
         and e.estimate is not null
@@ -28,7 +28,7 @@ totals as (
             {{ (series + path + by) | identifiers }},
             {{ parent | literal }} as level,
             {{ child | literal }} as _parts,
-            if(indicator = 'n_poor', 1, nullif(fsum(_weight), 0)) as _divisor,
+            nullif(fsum(_weight), 0) as _divisor,
             fsum(estimate * _weight) / _divisor as _total,
             fsum(abs(estimate) * _weight) / _divisor as _magnitude
         from additive

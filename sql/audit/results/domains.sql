@@ -56,9 +56,10 @@ select
     or (not c._is_wanted and c.model != 'direct') as _is_stray,
     1e-9 * greatest(abs(c.estimate), 1) as _slack,
     coalesce(r.least, '-inf') as _least,
-    -- A model shares out the persons whose domain is unknown, so its population may be larger.
     coalesce(m.population * (1 + 1e-6), r.most, 'inf') as _most
 from compared as c
 left join ranges as r on c.indicator = r.indicator
 left join results.modelled as m
-    on m.indicator = 'n_poor' and {{ (series + ("level",) + keys) | same("c", "m") }}
+    -- The weights only estimate a population, so a direct count's interval may exceed it.
+    on m.indicator = 'n_poor' and m.model != 'direct'
+        and {{ (series + ("level",) + keys) | same("c", "m") }}

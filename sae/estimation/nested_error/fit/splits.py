@@ -39,7 +39,18 @@ Terms = Mapping[str | None, Sequence[Term]]
 Fits = Mapping[str | None, Fit]
 
 
-def select_by_split(task: Task, options: NestedErrorOptions) -> Step[Terms]:
+def group_terms(task: Task, options: NestedErrorOptions) -> list[Term]:
+    """Return the terms that a ridge fit gains for the estimates of `by` groups."""
+    if not options.ridge or options.unit_context:
+        return []
+    known = {options.split, *(column for term in task.candidates for column in term.columns)}
+    by = [name for name in task.targets.by if name not in known]
+    return expand(task.survey.units, [], by, keeps_base=True)
+
+
+def select_by_split(
+    task: Task, options: NestedErrorOptions, groups: Sequence[Term] = ()
+) -> Step[Terms]:
     survey, candidates, geography = task.survey, task.candidates, task.targets.geography
     terms: dict[str | None, Sequence[Term]] = {}
     tables: dict[str, dict[str | None, pd.DataFrame]] = defaultdict(dict)
@@ -47,7 +58,7 @@ def select_by_split(task: Task, options: NestedErrorOptions) -> Step[Terms]:
     for split, rows in split_rows(survey, options, geography).items():
         with working_on(options, split):
             if options.ridge:
-                terms[split], tables["selection"][split] = _for_ridge(task, rows, options)
+                terms[split], tables["selection"][split] = _for_ridge(task, rows, options, groups)
             else:
                 found = _select(task, rows, options)
                 terms[split] = found.kept(candidates)
@@ -64,14 +75,11 @@ def _is_forced(term: Term, selection: SelectionOptions) -> bool:
 
 
 def _for_ridge(
-    task: Task, rows: Ints, options: NestedErrorOptions
+    task: Task, rows: Ints, options: NestedErrorOptions, groups: Sequence[Term]
 ) -> tuple[list[Term], pd.DataFrame]:
     """Rank the units' own terms by a first fit, and build the others from the strongest."""
     units = task.survey.units.iloc[rows]
-    # Estimates by a column that the model ignored would hide what sets its groups apart.
-    known = {column for term in task.candidates for column in term.columns}
-    by = [] if options.unit_context else [name for name in task.targets.by if name not in known]
-    usable = varying(units, [*task.candidates, *expand(units, [], by, keeps_base=True)])
+    usable = varying(units, [*task.candidates, *groups])
     own, context = ([t for t in usable if t.is_context == kind] for kind in (False, True))
     first = options.model_copy(update={"robust": False, "error_variance": ()})
     fit = PenalisedFit.of(task.survey, rows, own, first, task.targets.geography)
@@ -154,6 +162,8 @@ def fit_by_split(
     survey, geography = task.survey, task.targets.geography
     fits: dict[str | None, Fit] = {}
     notes: list[Note] = []
+    covered = {column for term in group_terms(task, options) for column in term.columns}
+    by = [name for name in task.targets.by if name not in covered]
     for split, rows in split_rows(survey, options, geography).items():
         with working_on(options, split):
             if options.posterior_keys:
@@ -166,7 +176,7 @@ def fit_by_split(
                 fits[split] = kind(sample, survey.units, options)
         remarks = [
             *about_fit(fits[split], terms[split]),
-            *unmodelled_groups(fits[split], survey.units, task.targets.by),
+            *unmodelled_groups(fits[split], survey.units, by),
         ]
         notes += placed(remarks, options, split)
     return fits, notes

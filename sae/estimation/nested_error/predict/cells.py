@@ -12,7 +12,7 @@ import numpy as np
 
 from sae.estimation.data.arrays import Floats, Ints
 from sae.estimation.data.grouping import number_combinations
-from sae.estimation.data.inputs import COUNT, OBSERVED, PLACE, SIZE, SURVEY_ROW, CensusPart
+from sae.estimation.data.inputs import COUNT, OBSERVED, PLACE, SIZE, CensusPart
 from sae.estimation.indicators.measures import line_values, unit_values
 from sae.estimation.nested_error.model.moments import Welfare
 from sae.estimation.nested_error.predict.predictor import (
@@ -181,7 +181,7 @@ def _contributions(
 
 
 def _add_observed(predictor: Predictor, units: Units, persons: Floats, sums: Units) -> None:
-    rows = np.flatnonzero(units[SURVEY_ROW] >= 0)
+    rows = np.flatnonzero(np.isfinite(units[OBSERVED]))
     for at, indicator in enumerate(predictor.indicators):
         values = line_values(
             indicator.line, {name: units[name][rows] for name in predictor.line_columns}

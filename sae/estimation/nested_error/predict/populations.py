@@ -158,7 +158,13 @@ class Population:
         """Return the sampled units' welfare: the real one, or that of some bootstrap surveys."""
         if surveys is None:
             return [np.tile(units[OBSERVED], (len(rows), 1)) for units in self.observed]
-        return [surveys[np.ix_(rows, units[SURVEY_ROW])] for units in self.observed]
+        # A unit that the fit left out has no bootstrap welfare, and keeps its own.
+        return [
+            np.where(
+                units[SURVEY_ROW] < 0, units[OBSERVED], surveys[np.ix_(rows, units[SURVEY_ROW])]
+            )
+            for units in self.observed
+        ]
 
     def rank(self, values: Floats, members: Members) -> Ranked:
         """Sort some units, each weight riding in the last bits of its value.

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from sae.errors import InputError, ModelError, listed
 from sae.estimation.data.arrays import Batch, Floats, Ints
+from sae.estimation.data.codes import UNKNOWN
 from sae.estimation.data.domains import Domains, Places
 from sae.estimation.data.grouping import number_combinations
 from sae.estimation.data.inputs import COUNT, OBSERVED, PLACE, SIZE, SURVEY_ROW, CensusPart
@@ -202,7 +203,8 @@ class Predictor:
             values = list(map("/".join, zip(*path, strict=True)))
         else:
             values = [self.categories[column][code] for code in codes[example]]
-        index = {split.value: at for at, split in enumerate(self.splits)}
+        # Only a unit whose welfare is known can lack the value, and any split may hold that.
+        index = {UNKNOWN: 0} | {split.value: at for at, split in enumerate(self.splits)}
         if missing := sorted(set(values) - set(index)):
             raise ModelError(
                 f"The census has units whose {column} is {listed(missing)} and the survey has "
@@ -238,7 +240,7 @@ def unobserved(units: Units) -> Floats:
     """Return how many of the units that each row stands for have to be predicted."""
     if SURVEY_ROW not in units:
         return units[COUNT]
-    return np.maximum(units[COUNT] - (units[SURVEY_ROW] >= 0), 0)
+    return np.maximum(units[COUNT] - np.isfinite(units[OBSERVED]), 0)
 
 
 @dataclass(frozen=True)
