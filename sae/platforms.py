@@ -16,8 +16,9 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from importlib import import_module
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import TypeVar
+from urllib.parse import quote
 
 Value = TypeVar("Value")
 
@@ -155,6 +156,17 @@ def lack_of_room(error: BaseException) -> str | None:
         wordings += _NO_ROOM_ON_WINDOWS.values()
         wordings += [vars(ctypes)["FormatError"](code).rstrip(".") for code in _NO_ROOM_ON_WINDOWS]
     return next((words for words in wordings if words in str(error)), None)
+
+
+def sqlite_uri(path: PurePath) -> str:
+    r"""Return SQLite's name for an absolute path. It refuses a server in the place of a host.
+
+    >>> from pathlib import PureWindowsPath
+    >>> sqlite_uri(PureWindowsPath(r"\\office\data\census #2.db"))
+    'file:////office/data/census%20%232.db'
+    """
+    text = re.sub(r"^//\?/(UNC/)?", lambda found: "//" if found[1] else "", path.as_posix())
+    return "file://" + quote(os.fsencode(text if text.startswith("/") else f"/{text}"), safe="/:")
 
 
 def most_processes(wanted: int) -> int:

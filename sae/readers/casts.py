@@ -4,85 +4,34 @@ Every value is looked at. DuckDB's own casts are used only on text that has pass
 as they would round `1.6` to 2 and take `0x1F` for 31.
 """
 
-from enum import IntFlag, auto
-from functools import cached_property
+from collections.abc import Iterable
+from functools import cached_property, reduce
+from operator import or_
+from typing import Any
 
 import duckdb
 
 from sae.errors import InputError
-from sae.readers.names import identifier, literal
+from sae.readers import numbers
+from sae.readers.names import folded, identifier, literal
+from sae.readers.numbers import AMBIGUOUS, Form
 from sae.readers.options import ReadOptions
-from sae.readers.source import ROW, Reading
+from sae.readers.reading import ROW, Reading
 
-_SPACES = " \u00a0\u202f\u2009"
-_APOSTROPHES = "'\u2019"
-_MINUS = "\u2212"
-_EXPONENT = r"[eE][+-]?\d{1,3}"
 _INTEGERS = {"tinyint", "smallint", "integer", "bigint", "utinyint", "usmallint", "uinteger"}
 FRACTIONS = {"float", "double", "decimal", "ubigint", "hugeint", "uhugeint"}
 _LAST_EXACT_WHOLE = {"float": 2**24, "double": 2**53}
-
-
-class Form(IntFlag):
-    """The ways in which a value can be written."""
-
-    WHOLE = auto()  # 7
-    POINT = auto()  # 1.5
-    COMMA = auto()  # 1,5
-    DIGITS = auto()  # 007, or more digits than an integer holds: a code before it is a number
-    POINT_OR_GROUPED = auto()  # 1.234
-    COMMA_OR_GROUPED = auto()  # 1,234
-    EXPONENT = auto()  # 1e3
-    EITHER = auto()  # +7, or 1 234
-    POINT_MARKED = auto()  # 1,234.5
-    COMMA_MARKED = auto()  # 1.234,5
-    TRUTH = auto()  # TRUE
-    TEXT = auto()
-
-
-_UNMARKED = Form.WHOLE | Form.DIGITS | Form.EXPONENT
-_PLAIN = {
-    ".": _UNMARKED | Form.POINT | Form.POINT_OR_GROUPED,
-    ",": _UNMARKED | Form.COMMA | Form.COMMA_OR_GROUPED,
-}
-_PROOF_OF = {".": Form.POINT | Form.POINT_MARKED, ",": Form.COMMA | Form.COMMA_MARKED}
-_AMBIGUOUS = Form.POINT_OR_GROUPED | Form.COMMA_OR_GROUPED
-
-
-def _pattern(decimal: str, separators: str) -> str:
-    """Return the pattern of a number. Groups are of three digits, or of two in lakhs."""
-    wholes = [r"\d+"]
-    if separators:
-        wholes.append(rf"[1-9]\d{{0,2}}([{separators}]\d{{3}})+")
-        wholes.append(rf"[1-9]\d?([{separators}]\d\d)+[{separators}]\d{{3}}")
-    whole = f"({'|'.join(wholes)})"
-    digits = rf"({whole}([{decimal}]\d*)?|[{decimal}]\d+)" if decimal else whole
-    return rf"[+{_MINUS}-]?{digits}({_EXPONENT})?"
-
-
-def _unmistakable(mark: str) -> str:
-    """Return the pattern of a plain number whose mark cannot be a thousands separator."""
-    return rf"-?(\d+[{mark}](\d\d?|\d{{4,}}|\d+{_EXPONENT})|(0?|\d{{4,}})[{mark}]\d+)"
-
-
-# The first pattern that fits names the form, so the commonest come first.
-_FORMS = {
-    Form.WHOLE: r"0|-?[1-9]\d{0,17}",
-    Form.POINT: _unmistakable("."),
-    Form.COMMA: _unmistakable(","),
-    Form.DIGITS: r"\d+",
-    Form.POINT_OR_GROUPED: r"-?[1-9]\d{0,2}\.\d{3}",
-    Form.COMMA_OR_GROUPED: r"-?[1-9]\d{0,2},\d{3}",
-    Form.EXPONENT: rf"-?\d+{_EXPONENT}",
-    Form.EITHER: _pattern("", _SPACES + _APOSTROPHES),
-    Form.POINT_MARKED: _pattern(".", "," + _SPACES + _APOSTROPHES),
-    Form.COMMA_MARKED: _pattern(",", "." + _SPACES + _APOSTROPHES),
-    Form.TRUTH: "(?i)true|false",
-}
+_WHOLES = Form.WHOLE | Form.DIGITS
+# These have number cells, which were given a decimal point on the way in.
+_WITH_NUMBER_CELLS = ("spreadsheet", "sqlite")
+_ALL_ROWS = "true"
 
 
 class Casts:
-    """The SQL that reads each column of a loaded table as a number or as a code."""
+    """The SQL that reads each column of a loaded table as a number or as a code.
+
+    `codes` are the columns in which `1.10` is no number, and so says nothing of the others.
+    """
 
     def __init__(
         self,
@@ -90,12 +39,14 @@ class Casts:
         table: str,
         reading: Reading,
         options: ReadOptions,
+        codes: Iterable[str] = (),
     ) -> None:
         self._connection = connection
         self.table = table
         self.reading = reading
         self._options = options
-        self._forms: dict[str, Form] = {}
+        self._codes = set(map(folded, codes))
+        self._forms: dict[tuple[str, str], Form] = {}
         relation = connection.sql(f"from {table}")
         self.types = {n: t.id for n, t in zip(relation.columns, relation.types, strict=True)}
         del self.types[ROW]
@@ -126,7 +77,7 @@ class Casts:
         if kind in {"boolean", *_INTEGERS} or forms == Form.WHOLE:
             return f"{name}::bigint"
         double = self.double(column)
-        is_digits = forms is not None and not forms & ~(Form.WHOLE | Form.DIGITS)
+        is_digits = forms is not None and not forms & ~_WHOLES
         is_exact = is_digits or kind in FRACTIONS - _LAST_EXACT_WHOLE.keys()
         largest = 9e18 if is_exact else _LAST_EXACT_WHOLE["double"]
         condition = f"{double} <> trunc({double}) or abs({double}) >= {largest}"
@@ -145,7 +96,7 @@ class Casts:
         forms = self._forms_of(column)
         if forms == Form.TRUTH:
             return f"{name}::boolean::double"
-        return self._from_text(column) if forms & ~(Form.WHOLE | Form.DIGITS) else f"{name}::double"
+        return self._from_text(column) if forms & ~_WHOLES else f"{name}::double"
 
     def code(self, column: str) -> str:
         """Return a column as text: as it was typed, or with every digit of a stored number."""
@@ -175,65 +126,127 @@ class Casts:
         if self.types[column] != "varchar" or self._forms_of(column) == Form.TEXT:
             return None
         form = Form.TEXT if Form.TEXT in self._forms_of(column) else Form.DIGITS
-        return self._first(column, f"{_form_of(identifier(column))} = {form.value}")
+        return self._first(column, f"{_form_of(self._text(column))} = {form.value}")
+
+    def decimal_marks(self, column: str) -> dict[str, str]:
+        """Return a column's decimal mark by the condition on the rows that have it.
+
+        Each file of a source may have been saved on another computer, with its own marks.
+        """
+        implied = numbers.OTHER_MARK.get(self._options.thousands or "")
+        if stated := self._options.decimal or implied:
+            return {_ALL_ROWS: stated}
+        forms = self._forms_of(column)
+        proved = numbers.proved_marks(forms)
+        if Form.TEXT in forms or not (forms & AMBIGUOUS or len(proved) > 1):
+            return {_ALL_ROWS: next(iter(proved), ".")}
+        marks = {rows: mark for rows in self._files if (mark := self._mark(column, rows))}
+        found = set(marks.values())
+        if len(found) > 1:
+            return {rows: marks.get(rows, ".") for rows in self._files}
+        return {_ALL_ROWS: next(iter(found), ".")}
 
     @cached_property
     def _file(self) -> str:
         return next(iter(self.reading.rows_by_file))
 
-    def _forms_of(self, column: str) -> Form:
-        if column not in self._forms:
-            name = identifier(column)
-            query = f"select bit_or({_form_of(name)}) from {self.table} where {name} is not null"
-            self._forms[column] = Form(self._connection.execute(query).fetchall()[0][0] or 0)
-        return self._forms[column]
+    @cached_property
+    def _files(self) -> dict[str, dict[str, Any]]:
+        """What was detected of each file, by the condition on its rows."""
+        files = self.reading.detected.get("files", [{}])
+        if len(files) == 1:
+            return {_ALL_ROWS: files[0]}
+        spans = (f"{ROW} between {first} and {last}" for first, last in self.reading.spans())
+        return dict(zip(spans, files, strict=True))
+
+    def _text(self, column: str) -> str:
+        """Return a column of text, with the digits and marks of other scripts in ASCII."""
+        name = identifier(column)
+        return _in_ascii(name) if Form.FOREIGN in self._forms_of(column) else name
+
+    def _forms_of(self, column: str, rows: str = _ALL_ROWS) -> Form:
+        def found(text: str) -> Form:
+            query = f"select bit_or({_form_of(text)}) from {self.table} where {name} is not null"
+            return Form(self._connection.execute(f"{query} and {rows}").fetchall()[0][0] or 0)
+
+        if (column, rows) not in self._forms:
+            forms = found(name := identifier(column))
+            if Form.FOREIGN in forms:
+                forms = found(_in_ascii(name)) | Form.FOREIGN
+            self._forms[column, rows] = forms
+        return self._forms[column, rows]
 
     def _from_text(self, column: str) -> str:
-        name, forms = identifier(column), self._forms_of(column)
-        decimal = self.decimals[column] = self._decimal(column)
-        if not forms & ~_PLAIN[decimal]:
-            return f"{name}::double" if decimal == "." else f"replace({name}, ',', '.')::double"
-        separators = self._separators(decimal)
-        pattern = _pattern(decimal, separators)
-        if found := self._first(column, f"not regexp_full_match({name}, {literal(pattern)})"):
+        marks = self.decimal_marks(column)
+        self.decimals[column] = " and ".join(dict.fromkeys(marks.values()))
+        casts = {rows: self._cast(column, rows, mark) for rows, mark in marks.items()}
+        cases = " ".join(f"when {rows} then {cast}" for rows, cast in casts.items())
+        return casts.get(_ALL_ROWS) or f"case {cases} end"
+
+    def _cast(self, column: str, rows: str, decimal: str) -> str:
+        text = self._text(column)
+        plain = _WHOLES | Form.UNMARKED | numbers.FRACTION[decimal] | numbers.OR_GROUPED[decimal]
+        if not self._forms_of(column, rows) & ~(plain | Form.FOREIGN):
+            return f"{text}::double" if decimal == "." else f"replace({text}, ',', '.')::double"
+        separators = self._options.thousands
+        if separators is None:
+            separators = numbers.OTHER_MARK[decimal] + " '"
+        pattern = literal(numbers.pattern(decimal, separators))
+        if found := self._first(column, f"{rows} and not regexp_full_match({text}, {pattern})"):
             raise InputError(
                 f"{found} is not a number with the decimal mark {decimal!r}. Correct it, list it "
                 "under `missing` if it means no answer, or set `decimal` and `thousands`."
             )
         # Characters without a counterpart are deleted.
-        marks = literal(decimal + _MINUS + separators)
-        return f"translate({name}, {marks}, '.-')::double"
+        return f"translate({text}, {literal(decimal + separators)}, '.')::double"
 
-    def _separators(self, decimal: str) -> str:
-        thousands = self._options.thousands
-        if thousands is None:
-            return ("," if decimal == "." else ".") + _SPACES + _APOSTROPHES
-        return {" ": _SPACES, "'": _APOSTROPHES}.get(thousands, thousands)
-
-    def _decimal(self, column: str) -> str:
-        """Return the mark that the settings state, or this column proves, or the others do."""
-        implied = {".": ",", ",": "."}.get(self._options.thousands or "")
-        if stated := self._options.decimal or implied:
-            return stated
-        forms = self._forms_of(column)
-        if proved := _proved_marks(forms):
-            return proved[0]
-        if not forms & _AMBIGUOUS or forms & Form.TEXT:
-            return "."
-        others = Form(0)
-        for other, kind in self.types.items():
-            if kind == "varchar" and Form.TEXT not in self._forms_of(other):
-                others |= self._forms_of(other)
-        if len(proved := _proved_marks(others)) == 1:
-            return proved[0]
-        files = self.reading.detected.get("files", [])
-        if Form.COMMA_OR_GROUPED not in forms and all(f.get("delimiter") == "," for f in files):
-            return "."
-        found = self._first(column, f"{_form_of(identifier(column))} & {_AMBIGUOUS.value} > 0")
-        raise InputError(
-            f"{found} has either three decimals or a thousands separator, and nothing in the file "
-            'says which. Set `decimal` to "." or ",".'
+    def _mark(self, column: str, rows: str) -> str | None:
+        """Return a column's decimal mark in one file, if its values there depend on it."""
+        forms, file = self._forms_of(column, rows), self._files[rows]
+        proved = numbers.proved_marks(forms)
+        if not forms & AMBIGUOUS or len(proved) > 1:
+            return next(iter(proved), None)
+        own = self._proof(column, rows) | forms & AMBIGUOUS
+        # Only a column that proves nothing by itself is worth a look at all the others.
+        others = [] if numbers.proved_marks(own) else self._proof_of_others(column, rows)
+        sampled = (name for name in file.get("numbers", {}) if folded(name) not in self._codes)
+        mark = numbers.decimal_mark(
+            own,
+            others,
+            _union(_sampled(file, name) for name in sampled),
+            file.get("delimiter"),
+            looks_grouped=Form.WHOLE in forms and self._looks_grouped(column, rows),
         )
+        if mark is None:
+            is_open = f"{rows} and {_form_of(self._text(column))} & {AMBIGUOUS.value} > 0"
+            raise InputError(
+                f"{self._first(column, is_open)} has either three decimals or a thousands "
+                'separator, and the file does not prove which. Set `decimal` to "." or ",".'
+            )
+        return mark
+
+    def _proof(self, column: str, rows: str) -> Form:
+        forms, file = self._forms_of(column, rows), self._files[rows]
+        if Form.TEXT in forms:
+            return Form(0)
+        if file.get("format") in _WITH_NUMBER_CELLS:
+            return forms & ~Form.POINT | _sampled(file, column)
+        return forms
+
+    def _proof_of_others(self, column: str, rows: str) -> list[Form]:
+        """Return the forms of the file's other columns, and of this one in files saved alike."""
+        texts = [name for name, kind in self.types.items() if kind == "varchar"]
+        beside = (self._proof(name, rows) for name in texts if folded(name) not in self._codes)
+        kinds = {r: (file.get("format"), file.get("delimiter")) for r, file in self._files.items()}
+        alike = (self._proof(column, other) for other in kinds if kinds[other] == kinds[rows])
+        return [_union(beside), _union(alike)]
+
+    def _looks_grouped(self, column: str, rows: str) -> bool:
+        """A program that writes 850 with no decimals does not write 12.5 as 12.500."""
+        text, signs = self._text(column), (r"[1-9]\d{0,2}", r"-?[1-9]\d{0,2}[.,]\d\d0")
+        conditions = (f"{rows} and regexp_full_match({text}, '{sign}')" for sign in signs)
+        queries = (f"select 1 from {self.table} where {each} limit 1" for each in conditions)
+        return all(self._connection.execute(query).fetchall() for query in queries)
 
     def _first(self, column: str, condition: str) -> str | None:
         """Name the first value for which a condition holds, and its place."""
@@ -255,10 +268,26 @@ def code_of(number: str) -> str:
 
 def _form_of(name: str) -> str:
     cases = (
-        f"when regexp_full_match({name}, {literal(p)}) then {f.value}" for f, p in _FORMS.items()
+        f"when regexp_full_match({name}, {literal(pattern)}) then {form.value}"
+        for form, pattern in numbers.FORMS.items()
     )
     return f"case {' '.join(cases)} else {Form.TEXT.value} end"
 
 
-def _proved_marks(forms: Form) -> list[str]:
-    return [mark for mark, proof in _PROOF_OF.items() if forms & proof]
+def _in_ascii(name: str) -> str:
+    old, new = "".join(numbers.TO_ASCII), "".join(numbers.TO_ASCII.values())
+    # The Arabic decimal mark never groups, and a further zero keeps that known.
+    sure = f"regexp_replace({name}, '(\u066b\\pN{{3}})$', '\\10')"
+    return f"translate({sure}, {literal(old)}, {literal(new)})"
+
+
+def _sampled(file: dict[str, Any], column: str) -> Form:
+    """Return the forms that the reader saw in a column of a file."""
+    found = (
+        names for name, names in file.get("numbers", {}).items() if folded(name) == folded(column)
+    )
+    return _union(Form[name.upper()] for name in next(found, []))
+
+
+def _union(forms: Iterable[Form]) -> Form:
+    return reduce(or_, forms, Form(0))

@@ -15,56 +15,40 @@ from pathlib import Path, PurePath, PurePosixPath
 from typing import IO, Any
 
 from sae.errors import InputError, SaeError, listed, suggestion
+from sae.platforms import is_litter, lack_of_room
+from sae.readers.kinds import (
+    BY_SUFFIX,
+    READERS,
+    format_of,
+    refuse_unreadable,
+    refuse_unreadable_member,
+)
 from sae.readers.limits import check_expansion
-from sae.readers.options import Format, ReadOptions
-from sae.readers.part import File, Part
+from sae.readers.names import find
+from sae.readers.options import ReadOptions
+from sae.readers.part import File, OpenChoiceError, Part
 
 _OPENERS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 ARCHIVE_SUFFIXES = {".zip", *_OPENERS}
 _DAMAGE = (EOFError, OSError, RuntimeError, zipfile.BadZipFile, zlib.error, lzma.LZMAError)
-# Named, not imported: a run pays only for the libraries that its own files need.
-_READERS: dict[Format, tuple[str, str, str]] = {
-    "csv": ("delimited", "DelimitedPart", ".csv .tsv .tab .psv .txt"),
-    "fixed_width": ("fixed_width", "FixedWidthPart", ""),
-    "parquet": ("parquet", "ParquetPart", ".parquet .pq"),
-    "stata": ("statistical", "StataPart", ".dta"),
-    "spss": ("statistical", "SpssPart", ".sav .zsav"),
-    "spss_portable": ("statistical", "SpssPortablePart", ".por"),
-    "sas": ("statistical", "SasPart", ".sas7bdat"),
-    "sas_transport": ("statistical", "SasTransportPart", ".xpt"),
-    "spreadsheet": ("spreadsheets", "SpreadsheetPart", ".xlsx .xlsm .xlsb .xls .ods"),
-    "r": ("r_data", "RPart", ".rds .rda .rdata"),
-    "duckdb": ("databases", "DuckDbPart", ".duckdb .ddb"),
-    "sqlite": ("databases", "SqlitePart", ".sqlite .sqlite3"),
-    "dbase": ("dbase", "DbasePart", ".dbf"),
-}
-_BY_SUFFIX = {suffix: name for name, reader in _READERS.items() for suffix in reader[2].split()}
-_SIGNATURES: list[tuple[int, bytes, str]] = [
-    (0, b"PAR1\x15", "parquet"),
-    (0, b"<stata_dta>", "stata"),
-    (0, b"$FL2", "spss"),
-    (0, b"$FL3", "spss"),
-    (12, b"\xc2\xea\x81\x60\xb3\x14\x11\xcf", "sas"),
-    (0, b"HEADER RECORD*******LIB", "sas_transport"),
-    (0, b"SQLite format 3\0", "sqlite"),
-    (8, b"DUCK", "duckdb"),
-    (0, b"\xd0\xcf\x11\xe0", "spreadsheet"),
-    (0, b"PK\x03\x04", "zip or spreadsheet"),
-    (0, b"\x1f\x8b", "gzip or r"),
-    (0, b"%PDF-", "PDF"),
-    (0, b"<!DOCTYPE html", "HTML"),
-    (0, b"<html", "HTML"),
-    (0, b"version https://git-lfs", "Git LFS pointer"),
-]
+_COMPANIONS = {".dbf": ".cpg"}
 
 
 def matching_files(pattern: Path) -> list[Path]:
     """Return the files that a path, a folder or a glob stands for, in a fixed order."""
+    try:
+        return _matching_files(pattern)
+    except OSError as error:
+        raise InputError(f"{pattern}: cannot be reached ({error.strerror}).") from None
+
+
+def _matching_files(pattern: Path) -> list[Path]:
     if pattern.is_file():
         return [pattern]
     if pattern.is_dir():
         inside = [path.relative_to(pattern) for path in pattern.rglob("*") if path.is_file()]
-        names = sorted(str(p) for p in inside if not any(s[0] in "._" for s in p.parts))
+        shown = [path for path in inside if not any(step[0] in "._" for step in path.parts)]
+        names = sorted(str(path) for path in shown if not _is_litter(path))
         if chosen := data_files(names):
             return [pattern / name for name in chosen]
         raise InputError(
@@ -72,13 +56,42 @@ def matching_files(pattern: Path) -> list[Path]:
             f"Name the files to read with a pattern, such as {pattern.name}/*.csv."
         )
     # The folders that exist are taken as they are, brackets and all.
-    root = next(folder for folder in pattern.parents if folder.is_dir())
+    root = next((folder for folder in pattern.parents if folder.is_dir()), None)
+    if root is None:
+        raise InputError(
+            f"{pattern}: no such file, as {pattern.anchor} cannot be reached. Connect the drive. "
+            "A scheduled task has no mapped drives, so give it the share's own path."
+        )
     matches = glob.glob(str(pattern.relative_to(root)), root_dir=root, recursive=True)  # noqa: PTH207
-    if files := sorted(root / name for name in matches if (root / name).is_file()):
+    paths = (root / name for name in matches if not _is_litter(PurePath(name)))
+    if files := sorted(path for path in paths if path.is_file()):
         return files
-    beside = [path.name for path in root.iterdir()]
+    beside = [path.name for path in root.iterdir() if not is_litter(path.name)]
     hint = suggestion(pattern.relative_to(root).parts[0], beside) if beside else ""
     raise InputError(f"{pattern}: no such file. {hint}".strip())
+
+
+def _is_litter(path: PurePath) -> bool:
+    return any(map(is_litter, path.parts))
+
+
+def tables_in(path: Path, scratch: Path, member: str | None) -> list[File]:
+    """Return the data files in an archive and in the archives that it holds, or the file itself."""
+    files = []
+    for file in unpacked(path, scratch, member=member, choose=data_files):
+        if file.path == path or file.path.suffix.lower() not in ARCHIVE_SUFFIXES:
+            files.append(file)
+            continue
+        try:
+            inner = unpacked(file.path, scratch, member=None, choose=data_files)
+        except InputError as error:
+            raise InputError(
+                f"{file.name}: is an archive inside another. Unpack the outer one. "
+                + str(error).replace(str(file.path), "The inner one", 1)
+            ) from None
+        check_expansion(path, sum(each.path.stat().st_size for each in inner))
+        files += [File(f.path, f.name.replace(str(file.path), file.name, 1)) for f in inner]
+    return files
 
 
 def unpacked(
@@ -100,10 +113,16 @@ def unpacked(
             check_expansion(path, sum(entry.file_size for entry in archive.infolist()))
             files = []
             for name in _members(archive, member, choose):
+                refuse_unreadable_member(path, archive.getinfo(name))
                 with archive.open(name) as stream:
                     files.append(File(_copy(stream, name, path, scratch), f"{path}/{name}"))
+                _copy_companion(archive, name, files[-1].path)
             return files
     except _DAMAGE as error:
+        if lack_of_room(error):
+            raise
+        with explained_failure(file := File(path, str(path))):
+            refuse_unreadable(file)
         raise InputError(
             f"{path}: cannot be unpacked ({error}). If it is cut short, copy it again; "
             f"if it is not a {suffix} file, rename it."
@@ -116,28 +135,43 @@ def _members(
     names = sorted(
         name
         for name in archive.namelist()
-        if not name.endswith("/") and not name.startswith("__MACOSX") and name[0] != "."
+        if not name.endswith("/")
+        and not _is_litter(path := PurePosixPath(name.replace("\\", "/")))
+        and not path.name.startswith(".")
     )
     if member is None:
         chosen = choose(names)
     else:
         chosen = [n for n in names if fnmatch(n, member) or fnmatch(PurePosixPath(n).name, member)]
     if not chosen:
-        raise InputError(
+        raise OpenChoiceError(
             f"{archive.filename}: set `member` to the name or pattern of the files to read. "
-            f"It holds {listed(names) or 'nothing'}."
+            f"It holds {listed(names) or 'nothing'}.",
+            "member",
+            [name for name in names if _data_suffix(name)],
         )
     return chosen
 
 
 def _copy(stream: IO[bytes], name: str, archive: Path, scratch: Path) -> Path:
     # Of a member's own name only the suffix is used, so it cannot point outside the folder.
-    target = Path(tempfile.mkdtemp(dir=scratch)) / f"data{PurePosixPath(name).suffix}"
+    suffixes = PurePosixPath(name).suffixes
+    kept = suffixes[-2:] if PurePosixPath(name).suffix.lower() in _OPENERS else suffixes[-1:]
+    target = Path(tempfile.mkdtemp(dir=scratch)) / f"data{''.join(kept)}"
     with target.open("wb") as copy:
         while block := stream.read(1 << 22):
             copy.write(block)
             check_expansion(archive, copy.tell())
     return target
+
+
+def _copy_companion(archive: zipfile.ZipFile, name: str, copy: Path) -> None:
+    """Unpack the small file that declares a member's encoding beside it."""
+    if suffix := _COMPANIONS.get(copy.suffix.lower()):
+        wanted = name[: -len(copy.suffix)] + suffix
+        if found := find(wanted, archive.namelist()):
+            with archive.open(found) as stream:
+                copy.with_suffix(suffix).write_bytes(stream.read(1024))
 
 
 def data_files(names: list[str]) -> list[str]:
@@ -146,19 +180,25 @@ def data_files(names: list[str]) -> list[str]:
         return names
     by_suffix: dict[str, list[str]] = {}
     for name in names:
-        suffix = PurePath(name.lower().removesuffix(".gz")).suffix
-        if suffix in _BY_SUFFIX or suffix == ".dat":
+        if suffix := _data_suffix(name):
             by_suffix.setdefault(suffix, []).append(name)
-    if len(by_suffix) > 1:
-        by_suffix.pop(".txt", None)  # Beside data in another format, these are its notes.
+    # Beside data in another format, these are notes, the attributes of shapes, or copies.
+    for suffix in (".txt", ".dbf", ".por", ".csdb"):
+        if len(by_suffix) > 1:
+            by_suffix.pop(suffix, None)
     return next(iter(by_suffix.values())) if len(by_suffix) == 1 else []
+
+
+def _data_suffix(name: str) -> str | None:
+    suffix = PurePath(name.lower().removesuffix(".gz")).suffix
+    return suffix if suffix in BY_SUFFIX or suffix == ".dat" else None
 
 
 def open_part(file: File, options: ReadOptions) -> Part:
     """Open one file with the reader of its format."""
     with explained_failure(file):
-        name = _format(file, options)
-    module, reader, _ = _READERS[name]
+        name = format_of(file, options)
+    module, reader, _ = READERS[name]
     open_as = getattr(import_module(f"sae.readers.formats.{module}"), reader)
     with explained_failure(file):
         part: Part = open_as(file, options)
@@ -168,7 +208,7 @@ def open_part(file: File, options: ReadOptions) -> Part:
 
 @contextmanager
 def explained_failure(file: File) -> Iterator[None]:
-    """Report whatever a format's library raises on a damaged file as a fault of that file."""
+    """Report whatever a format's library raises as a fault of that file, which may yet be sound."""
     try:
         yield
     except (SaeError, MemoryError):
@@ -176,32 +216,13 @@ def explained_failure(file: File) -> Iterator[None]:
     except FileNotFoundError:
         raise InputError(f"{file.name}: no such file.") from None
     except PermissionError:
-        raise InputError(f"{file.name}: you have no permission to read it.") from None
+        raise InputError(
+            f"{file.name}: you have no permission to read it, or another program has it open."
+        ) from None
     except Exception as error:
         cause = str(error).strip().partition("\n")[0][:200] or type(error).__name__
         raise InputError(
-            f"{file.name}: cannot be read ({cause}). If it is cut short or damaged, copy it "
-            "again; if it is not what its name says, rename it or set `format`."
+            f"{file.name}: cannot be read ({cause}). If its own program opens it, save it from "
+            "there in another format; if not, copy it again. If it is not what its name says, "
+            "rename it or set `format`."
         ) from error
-
-
-def _format(file: File, options: ReadOptions) -> Format:
-    with file.path.open("rb") as stream:
-        head = stream.read(64)
-    if not head:
-        raise InputError(f"{file.name}: is empty.")
-    if options.format is not None:
-        return options.format
-    if options.layout is not None or options.dictionary is not None:
-        return "fixed_width"
-    found = next((name for at, mark, name in _SIGNATURES if head.startswith(mark, at)), None)
-    named = _BY_SUFFIX.get(file.path.suffix.lower())
-    if found is None:
-        return named or "csv"
-    for name in _READERS:
-        if name in found.split(" or ") and named in (name, None):
-            return name
-    raise InputError(
-        f"{file.name}: is not what its name says; it looks like a {found} file. "
-        "Rename it, or set `format`."
-    )

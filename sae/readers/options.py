@@ -19,6 +19,7 @@ from sae.toml_files import FilePath
 Format = Literal[
     "csv",
     "fixed_width",
+    "cspro",
     "parquet",
     "stata",
     "spss",

@@ -1,10 +1,10 @@
 """What the reader of each format provides: a file's columns, with missing values as nulls."""
 
-import string
 from abc import ABC, abstractmethod
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -13,15 +13,13 @@ import pyarrow.compute as pc
 
 from sae.errors import InputError, listed, suggestion
 from sae.readers.encodings import Decoder
-from sae.readers.names import find
+from sae.readers.missing import USUAL_SPELLINGS
+from sae.readers.names import find, tidy_header
+from sae.readers.numbers import AMBIGUOUS, forms_of, proofs
 from sae.readers.options import ReadOptions
 
 CELLS_PER_CHUNK = 2_000_000
-# "None" and "-" are left out: they are as often a category, or a zero.
-USUAL_SPELLINGS = (
-    *("NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "\\N", "#NULL!", "."),
-    *(f".{letter}" for letter in string.ascii_lowercase),
-)
+BYTES = (pa.binary(), pa.large_binary())
 
 
 @dataclass(frozen=True)
@@ -30,6 +28,15 @@ class File:
 
     path: Path
     name: str
+
+
+class OpenChoiceError(InputError):
+    """A file cannot be read until a key has one of some values. `sae init` tries them."""
+
+    def __init__(self, message: str, key: str = "", values: Sequence[str] = ()) -> None:
+        super().__init__(message)
+        self.key = key
+        self.values = list(values)
 
 
 class Part(ABC):
@@ -64,12 +71,33 @@ class Part(ABC):
 
     def decoded(self, values: pa.Array) -> pa.Array:
         """Return a column of bytes as text."""
-        as_text = values.cast(pa.binary()).view(pa.string())
+        values = values.cast(pa.binary())
+        as_text = values.view(pa.string())
         if pc.all(pc.string_is_ascii(as_text), min_count=0).as_py():
             return as_text
         coded = values.dictionary_encode()
         texts = self.decoder.decode(coded.dictionary.to_pylist())
         return pa.array(texts, pa.string()).take(coded.indices)
+
+    def unreadable(self) -> list[int]:
+        """Return the positions of the columns that hold no plain values, such as shapes."""
+        kinds = enumerate(self.schema.types)
+        return [at for at, kind in kinds if pa.types.is_nested(kind) or kind in BYTES]
+
+    def present(self, cells: Iterable[object]) -> list[object]:
+        """Return the distinct cells that are not a spelling of missing."""
+        named = (code for codes in self.options.missing.values() for code in codes)
+        return list(set(cells).difference(self.options.missing_text or USUAL_SPELLINGS, named))
+
+    def sample_numbers(
+        self, names: Sequence[str], rows: Sequence[Sequence[object]], *, always: bool = False
+    ) -> None:
+        """Note how text cells write numbers, in unused columns too, if one is like `1.234`."""
+        filled = map(self.present, zip_longest(*rows))
+        forms = dict(zip(tidy_header(names), map(forms_of, filled), strict=False))
+        seen = {name: proofs(found) for name, found in forms.items() if proofs(found)}
+        if seen and (always or any(found & AMBIGUOUS for found in forms.values())):
+            self.detected["numbers"] = seen
 
     def fault(self, problem: str) -> InputError:
         """Return an error that names this file."""
@@ -102,8 +130,10 @@ def choose(file: File, key: str, wanted: str | None, known: Sequence[str]) -> st
     if not known:
         raise InputError(f"{file.name}: holds no {key} with data.")
     if wanted is None and len(known) > 1:
-        raise InputError(
-            f"{file.name}: holds more than one {key}: {listed(known)}. Set `{key}` to one."
+        raise OpenChoiceError(
+            f"{file.name}: holds more than one {key}: {listed(known)}. Set `{key}` to one.",
+            key,
+            known,
         )
     chosen = known[0] if wanted is None else find(wanted, known)
     if chosen is None:
@@ -149,59 +179,3 @@ def text_array(values: Iterable[object], decimal: str | None = None) -> pa.Array
         return text.replace(".", decimal or ".") + ("0" if is_mistakable else "")
 
     return pa.array([unmistakable(value) for value in values], pa.string())
-
-
-def without_missing(
-    values: pa.Array, codes: Sequence[int | float | str], counts: Counter[str]
-) -> pa.Array:
-    """Return the values with blanks and `codes` as nulls, and text without its outer spaces."""
-    if pa.types.is_string(values.type):
-        values = pc.utf8_trim_whitespace(values)
-        is_missing = _is_missing_text(values, codes)
-    elif pa.types.is_floating(values.type):
-        is_missing = pc.is_nan(values)
-        if numbers := _numbers(codes):
-            is_missing = pc.or_(is_missing, pc.is_in(values, pa.array(numbers).cast(values.type)))
-    elif codes and (pa.types.is_integer(values.type) or pa.types.is_decimal(values.type)):
-        as_float = values.cast(pa.float64(), safe=False)
-        is_missing = pc.is_in(as_float, pa.array(_numbers(codes), pa.float64()))
-    else:
-        return values
-    return nulled(values, is_missing, counts)
-
-
-def nulled(values: pa.Array, is_missing: pa.Array, counts: Counter[str]) -> pa.Array:
-    """Return the values with nulls where `is_missing`, and count what stood there."""
-    if not is_missing.true_count:
-        return values
-    for entry in pc.value_counts(values.filter(is_missing)).to_pylist():
-        value = entry["values"]
-        counts[value if isinstance(value, str) else f"{value:.15g}"] += entry["counts"]
-    return pc.if_else(is_missing, None, values)
-
-
-def _is_missing_text(values: pa.Array, codes: Sequence[int | float | str]) -> pa.Array:
-    texts = ["", *(code for code in codes if isinstance(code, str))]
-    is_missing = pc.is_in(values, pa.array(texts))
-    if numbers := [code for code in codes if not isinstance(code, str)]:
-        pattern = "|".join(_spellings(number) for number in numbers)
-        is_missing = pc.or_(is_missing, pc.match_substring_regex(values, f"^(?:{pattern})$"))
-    return is_missing
-
-
-def _spellings(number: float) -> str:
-    """Return a pattern for a number as text: 99 is also 099, 99.0 and 99,00, but not 99,000."""
-    whole, _, fraction = f"{abs(number):f}".rstrip("0").partition(".")
-    groups = f"{int(whole):,}".replace(",", "[., ']?")
-    ending = f"[.,]{fraction}0*" if fraction else "(?:[.,](?:0{1,2}|0{4,}))?"
-    return ("-" if number < 0 else r"\+?") + f"0*{groups}{ending}"
-
-
-def _numbers(codes: Sequence[int | float | str]) -> list[float]:
-    numbers = []
-    for code in codes:
-        try:
-            numbers.append(float(code))
-        except ValueError:
-            continue
-    return numbers

@@ -1,51 +1,30 @@
 """A source: one or more files that together make one table."""
 
-from bisect import bisect_left
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
-from itertools import accumulate
 from pathlib import Path
-from typing import Any
 
 import duckdb
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sae.errors import suggestion
-from sae.readers.files import data_files, explained_failure, matching_files, open_part, unpacked
+from sae.errors import InputError, suggestion
+from sae.readers.casts import Casts
+from sae.readers.files import explained_failure, matching_files, open_part, tables_in
 from sae.readers.limits import MAX_COLUMNS, MAX_FIELD_CHARACTERS
-from sae.readers.names import find, folded, tidy_header
+from sae.readers.missing import (
+    USUAL_SPELLINGS,
+    Code,
+    doubtful,
+    is_among,
+    labelled_codes,
+    without_missing,
+)
+from sae.readers.names import find, folded, identifier, tidy_header
 from sae.readers.options import ReadOptions
-from sae.readers.part import USUAL_SPELLINGS, Part, cell_text, text_array, without_missing
-
-ROW = "_row"
-
-
-@dataclass(frozen=True)
-class Reading:
-    """What reading a source found. Labels and counts are keyed by column.
-
-    `missing` counts each spelling or code that became null; "" stands for blank or system missing.
-    """
-
-    rows_by_file: dict[str, int]
-    detected: dict[str, Any] = field(default_factory=dict)
-    variable_labels: dict[str, str] = field(default_factory=dict)
-    value_labels: dict[str, dict[Any, str]] = field(default_factory=dict)
-    missing: dict[str, dict[str, int]] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
-
-    @property
-    def n_rows(self) -> int:
-        return sum(self.rows_by_file.values())
-
-    def place(self, row: int) -> str:
-        """Name the file that holds a `_row`, and the row within it, not counting the header."""
-        ends = [0, *accumulate(self.rows_by_file.values())]
-        index = bisect_left(ends, row) - 1
-        return f"{list(self.rows_by_file)[index]}, row {row - ends[index]:,}"
+from sae.readers.part import Part, cell_text, text_array
+from sae.readers.reading import ROW, Reading
 
 
 class Source:
@@ -72,6 +51,14 @@ class Source:
                     + suggestion(name, self.columns)
                 )
 
+    def plain_columns(self) -> list[str]:
+        """Return the columns that every file has once, with one value in each row."""
+        counts = [Counter(map(folded, tidy_header(part.schema.names))) for part in self._parts]
+        names = ((tidy_header(part.schema.names), part.unreadable()) for part in self._parts)
+        others = {folded(header[at]) for header, positions in names for at in positions}
+        plain = (name for name in self.columns if folded(name) not in others)
+        return [name for name in plain if all(count[folded(name)] == 1 for count in counts)]
+
     def load(
         self,
         connection: duckdb.DuckDBPyConnection,
@@ -95,7 +82,74 @@ class Source:
         _create(connection, table, schema, self._batches(schema, positions, rows, max_rows))
         if not any(rows.values()):
             raise self._parts[0].fault("has a header and no rows.")
-        return _reading(columns, positions, rows)
+        casts = Casts(connection, table, _reading(columns, positions, rows), self._options)
+        for index, column in enumerate(columns):
+            if types[index] == pa.string():
+                self._null_doubtful(connection, casts, column, positions, index)
+        reading = _reading(columns, positions, rows)
+        for column in columns:
+            reading.notes.extend(self._idle_entries(reading, column))
+        return reading
+
+    def _entries(self, column: str) -> list[Code]:
+        declared = find(column, self._options.missing)
+        return self._options.missing[declared] if declared else []
+
+    def _codes(self, column: str, part: Part, position: int) -> list[Code]:
+        """Return what means missing in a column of one file, with labels turned into codes."""
+        entries, labels = self._entries(column), part.value_labels.get(position, {})
+        codes = [*entries, *(code for entry in entries for code in labelled_codes(entry, labels))]
+        if self._options.missing_text is not None:
+            return codes + self._options.missing_text
+        return [*codes, *USUAL_SPELLINGS] if part.is_typed_by_hand else codes
+
+    def _null_doubtful(
+        self,
+        connection: duckdb.DuckDBPyConnection,
+        casts: Casts,
+        column: str,
+        positions: dict[Part, list[int]],
+        index: int,
+    ) -> None:
+        """Whether `9.999` is the code 9999 is known only once all of the column has been read."""
+        name, marks = identifier(column), None
+        for (part, wanted), (first, last) in zip(
+            positions.items(), casts.reading.spans(), strict=True
+        ):
+            texts = doubtful(self._codes(column, part, wanted[index]))
+            where = f"where {ROW} between {first} and {last} and {name} in ?"
+            count = f"select {name}, count(*) from {casts.table} {where}"
+            if not texts["."]:
+                continue
+            if not connection.execute(
+                f"{count} group by all", [texts["."] + texts[","]]
+            ).fetchall():
+                continue
+            try:
+                marks = marks or casts.decimal_marks(column)
+            except InputError:
+                return  # Whoever takes the column as numbers asks for `decimal`.
+            for rows, mark in marks.items():
+                found = connection.execute(f"{count} and {rows} group by all", [texts[mark]])
+                counts = Counter(dict(found.fetchall()))
+                update = f"update {casts.table} set {name} = null {where} and {rows}"
+                connection.execute(update, [texts[mark]])
+                part.missing[wanted[index]].update(counts)
+                part.n_null[wanted[index]] += counts.total()
+
+    def _idle_entries(self, reading: Reading, column: str) -> Iterator[str]:
+        """Report the entries of `missing` that are neither a value of a column nor a label."""
+        labels = reading.value_labels.get(column, {})
+        for entry in self._entries(column):
+            if not (
+                labelled_codes(entry, labels) or is_among(entry, reading.missing.get(column, {}))
+            ):
+                is_label = isinstance(entry, str) and labels
+                yield (
+                    f"{self._parts[0].file.name}: `missing` lists {entry!r} for {column!r}, which "
+                    "matches no value or label. "
+                    + (suggestion(str(entry), labels.values()) if is_label else "Check the code.")
+                )
 
     def _batches(
         self,
@@ -127,15 +181,10 @@ class Source:
     def _cleaned(
         self, values: pa.Array, column: pa.Field, part: Part, position: int, n_before: int
     ) -> pa.Array:
-        declared = find(column.name, self._options.missing)
-        codes = list(self._options.missing[declared]) if declared else []
-        if self._options.missing_text is not None:
-            codes += self._options.missing_text
-        elif part.is_typed_by_hand and pa.types.is_string(values.type):
-            codes += USUAL_SPELLINGS
         values = values.cast(_plain(values.type))
         if pa.types.is_string(values.type):
             _check_lengths(values, column.name, part, n_before)
+        codes = self._codes(column.name, part, position)
         values = without_missing(values, codes, part.missing[position])
         part.n_null[position] += values.null_count
         if pa.types.is_floating(values.type) and pa.types.is_string(column.type):
@@ -149,7 +198,7 @@ def open_source(pattern: Path, options: ReadOptions, *, scratch: Path) -> Source
     parts = [
         open_part(file, options)
         for path in files
-        for file in unpacked(path, scratch, member=options.member, choose=data_files)
+        for file in tables_in(path, scratch, options.member)
     ]
     return Source(files, parts, options)
 

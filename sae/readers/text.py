@@ -1,10 +1,8 @@
 """What files of text share: an encoding, lines, and a header that may come after titles."""
 
-import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
-from itertools import pairwise
 from pathlib import Path
 from typing import TextIO
 
@@ -13,8 +11,6 @@ from sae.readers.limits import MAX_LINE_CHARACTERS
 from sae.readers.part import Part
 
 BLOCK_CHARACTERS = 1 << 23
-SAMPLE_ROWS = 200
-_NUMBER = re.compile(r"[+-]?[\d.,]*\d")
 
 
 def decoded_file(path: Path) -> str:
@@ -80,28 +76,3 @@ class TextPart(Part):
                 return next((n for n, line in enumerate(stream, start=1) if "\ufffd" in line), 1)
         except UnicodeError:
             return 1
-
-
-def header_index(rows: Sequence[Sequence[str]]) -> int:
-    """Return the index of the first row that names most of the columns.
-
-    >>> header_index([["Census 2020", "", ""], [], ["id", "state", "size"], ["1", "7", "4"]])
-    2
-    """
-    cells = [[cell.strip() for cell in row if cell.strip()] for row in rows]
-    widths = sorted(len(row) for row in cells if row)
-    # Not the widest row: that may be a ragged one, which is for the reader to report.
-    width = widths[len(widths) * 3 // 4] if widths else 0
-    filled = [index for index, row in enumerate(cells) if len(row) > width / 2]
-    for index, following in pairwise(filled):
-        is_title = len(cells[index]) < len(cells[following]) and not any(
-            _NUMBER.fullmatch(cell) for cell in cells[following]
-        )
-        if not is_title:
-            return index
-    return filled[-1] if filled else 0
-
-
-def is_data(row: Sequence[str]) -> bool:
-    """Return whether a row holds numbers only, and so cannot be a header."""
-    return all(_NUMBER.fullmatch(cell.strip()) for cell in row if cell.strip())

@@ -1,7 +1,7 @@
 """Summarises a file's columns, and guesses from their names and values what they are for."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,7 +13,8 @@ from sae.estimation.data.matching import Labels
 from sae.readers.casts import Casts
 from sae.readers.limits import MAX_CATEGORIES
 from sae.readers.options import ReadOptions
-from sae.readers.source import Reading, Source
+from sae.readers.reading import Reading
+from sae.readers.source import Source
 
 MAX_CELLS = 5_000_000
 FEW_CATEGORIES = 20
@@ -84,13 +85,17 @@ class ColumnProfile:
         return summary + (f", {self.n_missing:,} missing" if self.n_missing else "")
 
 
-def profile_columns(source: Source, columns: Sequence[str]) -> dict[str, ColumnProfile]:
-    """Return the profiles of these columns, by the names given."""
+def profile_columns(source: Source) -> tuple[list[ColumnProfile], list[str]]:
+    """Return the profiles of a source's columns, and what reading them left in doubt."""
+    columns = source.plain_columns() or source.columns
     with duckdb.connect(config={"autoinstall_known_extensions": False}) as connection:
         connection.execute("set temp_directory = ''; set enable_progress_bar = false")
         reading = source.load(connection, "head", columns, max_rows=MAX_CELLS // len(columns))
         casts = Casts(connection, "head", reading, ReadOptions())
-        return {name: _profile(connection, casts, reading, name) for name in columns}
+        profiles = [_profile(connection, casts, reading, name) for name in columns]
+    # A separator at the end of the header makes an empty column with no name.
+    named = [p for p in profiles if p.n_distinct or not re.fullmatch(r"column_\d+", p.name)]
+    return named, reading.notes
 
 
 def _profile(
@@ -100,6 +105,9 @@ def _profile(
         number = casts.number(name) if casts.holds_numbers(name) else "null"
     except InputError:
         number = "null"
+        reading.notes.append(
+            f'The decimal mark of {name} is not clear. Set `decimal` to "." or ",".'
+        )
     n_present, n_distinct, codes, has_fractions, low, mean, high = connection.execute(
         f"select count(code), count(distinct code), list(distinct code)[:{MAX_CATEGORIES}], "
         "bool_or(x <> trunc(x)), min(x), avg(x), max(x) "

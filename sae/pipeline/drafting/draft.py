@@ -6,6 +6,7 @@ import tempfile
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import chain
 from pathlib import Path
+from typing import NamedTuple
 
 from sae.errors import listed
 from sae.pipeline.drafting.columns import (
@@ -17,9 +18,8 @@ from sae.pipeline.drafting.columns import (
     profile_columns,
     verdict,
 )
+from sae.pipeline.drafting.opening import Opened, opened_pair
 from sae.readers.names import folded
-from sae.readers.options import ReadOptions
-from sae.readers.source import open_source
 from sae.toml_files import toml_value
 
 _MEANINGS = {
@@ -42,24 +42,41 @@ Profiles = Mapping[str, ColumnProfile]
 Shared = Mapping[str, Pair]
 
 
+class _File(NamedTuple):
+    """The keys with which a file is read, and what they leave to decide."""
+
+    keys: dict[str, str]
+    questions: list[str]
+
+
 def draft_pipeline(survey_path: Path, census_path: Path, *, folder: Path) -> str:
     """Return a commented pipeline file whose paths are relative to `folder`."""
-    survey, census = _profiles(survey_path), _profiles(census_path)
+    with tempfile.TemporaryDirectory() as scratch:
+        opened = opened_pair(survey_path, census_path, Path(scratch))
+        (survey, survey_file), (census, census_file) = (
+            _profiled(side, path, each, folder)
+            for side, path, each in zip(
+                ("survey", "census"), (survey_path, census_path), opened, strict=True
+            )
+        )
     shared = {
         column.name: Pair(survey[key], column) for key, column in census.items() if key in survey
     }
-    paths = _relative(survey_path, folder), _relative(census_path, folder)
     levels = likely_levels(shared)
     # A table of areas has no more rows than there are combinations of its codes.
     n_places = math.prod(shared[level].survey.n_distinct for level in levels)
     is_of_areas = not levels or next(iter(survey.values())).n_rows <= n_places
     draft = _of_areas if is_of_areas and likely_estimates(survey) else _of_units
-    sections = draft(survey, census, shared, levels, paths)
+    sections = draft(survey, census, shared, levels, (survey_file, census_file))
     return "\n\n".join("\n".join(section) for section in sections) + "\n"
 
 
 def _of_units(
-    survey: Profiles, census: Profiles, shared: Shared, levels: list[str], paths: tuple[str, str]
+    survey: Profiles,
+    census: Profiles,
+    shared: Shared,
+    levels: list[str],
+    files: tuple[_File, _File],
 ) -> list[Iterator[str]]:
     survey_roles = {role: likely(role, survey.values()) for role in _SURVEY_ROLES}
     census_roles = {role: likely(role, census.values()) for role in _CENSUS_ROLES}
@@ -67,17 +84,21 @@ def _of_units(
         survey_roles["size"] = census_roles["size"] = []
     uses = _uses(shared, levels, survey_roles | {"count": census_roles["count"]})
     return [
-        _comment(_decisions(_about_units(survey_roles), shared, levels)),
+        _comment(_decisions(_about_units(survey_roles), shared, levels, files)),
         _comment(_comparison(shared, uses)),
         _comment(_unshared(survey, census)),
-        _source("survey", paths[0], survey_roles),
-        _source("census", paths[1], census_roles),
+        _source("survey", files[0], survey_roles),
+        _source("census", files[1], census_roles),
         chain(_variables(levels, uses), _unit_model()),
     ]
 
 
 def _of_areas(
-    direct: Profiles, census: Profiles, shared: Shared, levels: list[str], paths: tuple[str, str]
+    direct: Profiles,
+    census: Profiles,
+    shared: Shared,
+    levels: list[str],
+    files: tuple[_File, _File],
 ) -> list[Iterator[str]]:
     """Draft a model of published estimates, whose covariates come from the census alone."""
     estimates, variances = zip(*likely_estimates(direct), strict=True)
@@ -97,20 +118,23 @@ def _of_areas(
         "Keep the covariates that may explain the estimates; the lasso chooses among them.",
     ]
     return [
-        _comment(_decisions(questions, shared, levels)),
+        _comment(_decisions(questions, shared, levels, files)),
         _comment(_comparison(shared, uses)),
         _comment(_unshared(direct, census)),
-        _source("direct", paths[0], roles),
-        _source("census", paths[1], census_roles),
+        _source("direct", files[0], roles),
+        _source("census", files[1], census_roles),
         _variables(levels, uses),
         iter(["[models.main]", 'method = "auto"']),
     ]
 
 
-def _profiles(path: Path) -> dict[str, ColumnProfile]:
-    with tempfile.TemporaryDirectory() as scratch:
-        source = open_source(path, ReadOptions(), scratch=Path(scratch))
-        return {folded(n): p for n, p in profile_columns(source, source.columns).items()}
+def _profiled(side: str, path: Path, opened: Opened, folder: Path) -> tuple[Profiles, _File]:
+    profiles, remarks = profile_columns(opened.source)
+    keys = {"path": _relative(path, folder)} | opened.keys
+    if "dictionary" in keys:
+        keys["dictionary"] = _relative(Path(keys["dictionary"]), folder)
+    file = _File(keys, [*opened.questions(side), *remarks])
+    return {folded(profile.name): profile for profile in profiles}, file
 
 
 def _uses(shared: Shared, levels: Sequence[str], roles: Roles) -> dict[str, str]:
@@ -119,10 +143,13 @@ def _uses(shared: Shared, levels: Sequence[str], roles: Roles) -> dict[str, str]
     return {name: taken.get(folded(name)) or verdict(pair) for name, pair in shared.items()}
 
 
-def _decisions(questions: Iterable[str], shared: Shared, levels: Sequence[str]) -> Iterator[str]:
+def _decisions(
+    questions: Iterable[str], shared: Shared, levels: Sequence[str], files: Iterable[_File]
+) -> Iterator[str]:
     yield "A draft. Every choice in it is a guess from the columns' names and values."
     yield ""
     yield "Left to decide:"
+    yield from dict.fromkeys(f"- {question}" for file in files for question in file.questions)
     if levels:
         yield f"- Is {levels[-1]} the level that estimates are for?"
     else:
@@ -175,9 +202,9 @@ def _unshared(survey: Profiles, census: Profiles) -> Iterator[str]:
     yield 'rooms = { survey = "n_rooms", census = "bedrooms + other_rooms" }'
 
 
-def _source(side: str, path: str, roles: Roles) -> Iterator[str]:
+def _source(side: str, file: _File, roles: Roles) -> Iterator[str]:
     yield f"[{side}]"
-    yield f"path = {toml_value(path)}"
+    yield from (f"{key} = {toml_value(value)}" for key, value in file.keys.items())
     for role, names in roles.items():
         setting = f"{role} = {toml_value(names[0] if names else '')}"
         others = f"; or {listed(names[1:], most=4)}" if names[1:] else ""

@@ -18,7 +18,7 @@ from sae.readers.expressions import columns_in
 from sae.readers.names import find
 from sae.readers.options import SourceSettings
 from sae.readers.part import cell_text
-from sae.readers.source import Reading
+from sae.readers.reading import Reading
 from sae.readers.text import decoded_file
 
 # In brackets, so that no column can have them as its name.
@@ -251,7 +251,9 @@ def stored_reading(warehouse: Warehouse, table: Input) -> Reading:
 
 def raw_casts(warehouse: Warehouse, table: Input) -> Casts:
     reading = stored_reading(warehouse, table)
-    return Casts(warehouse.connection, raw_table(table), reading, table.source)
+    return Casts(
+        warehouse.connection, raw_table(table), reading, table.source, table.codes.values()
+    )
 
 
 def store_decimal_marks(warehouse: Warehouse, table: Input, casts: Casts) -> None:

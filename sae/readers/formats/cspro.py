@@ -2,30 +2,10 @@
 
 import json
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
-
-@dataclass
-class Item:
-    """A column of a fixed-width line. The first character is at 1."""
-
-    name: str
-    start: int
-    width: int
-    decimals: int = 0
-    label: str = ""
-    value_labels: dict[str, str] = field(default_factory=dict)
-    missing: list[str] = field(default_factory=list)
-    is_right_aligned: bool = False
-
-
-@dataclass
-class Dictionary:
-    """The records of a file by name: the value of the type item in their lines, and their items."""
-
-    type_item: Item | None
-    records: dict[str, tuple[str, list[Item]]]
+from sae.readers.formats.dictionaries import Dictionary, Item
 
 
 def parse_dictionary(text: str) -> Dictionary:

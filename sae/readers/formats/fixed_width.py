@@ -1,4 +1,4 @@
-"""Reads fixed-width files as text, by a layout or a CSPro dictionary."""
+"""Reads fixed-width files as text, by a layout or a dictionary."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -7,10 +7,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sae.errors import InputError, listed
-from sae.readers.files import explained_failure
-from sae.readers.formats.cspro import Item, parse_dictionary
-from sae.readers.part import File, text_schema, without_missing
-from sae.readers.text import TextPart, decoded_file
+from sae.readers.formats.described import chosen_record, read_dictionary, take_labels
+from sae.readers.formats.dictionaries import Item
+from sae.readers.missing import without_missing
+from sae.readers.part import text_schema
+from sae.readers.text import TextPart
 
 RECORD_TYPE = "record_type"
 
@@ -21,9 +22,7 @@ class FixedWidthPart(TextPart):
     def open(self) -> pa.Schema:
         self.known_types: list[str] = []
         self.items = self._from_layout() if self.options.layout else self._from_dictionary()
-        for position, item in enumerate(self.items):
-            self.variable_labels[position] = item.label
-            self.value_labels[position] = item.value_labels
+        take_labels(self, self.items)
         return text_schema([item.name for item in self.items])
 
     def chunks(self, positions: Sequence[int]) -> Iterator[list[pa.Array]]:
@@ -61,14 +60,12 @@ class FixedWidthPart(TextPart):
         path = self.options.dictionary
         if path is None:
             raise self.fault("is fixed-width, so it needs a `layout` or a `dictionary`.")
-        with explained_failure(File(path, str(path))):
-            dictionary = parse_dictionary(decoded_file(path))
-        if not dictionary.records:
-            raise InputError(f"{path}: is not a CSPro dictionary: it describes no record.")
-        by_type = {value: name for name, (value, _) in dictionary.records.items()}
-        wanted = self.options.record and by_type.get(self.options.record, self.options.record)
-        name = self.choose("record", wanted, list(dictionary.records))
-        self.type_item, self.known_types = dictionary.type_item, list(by_type)
+        dictionary = read_dictionary(path)
+        name, self.declared = chosen_record(self, dictionary), dictionary.encoding
+        if any(not item.start for item in dictionary.records[name][1]):
+            raise InputError(f"{path}: does not say where the columns stand. Give a `layout`.")
+        self.type_item = dictionary.type_item
+        self.known_types = [value for value, _ in dictionary.records.values()]
         self.type_value, items = dictionary.records[name]
         return items
 
@@ -107,12 +104,12 @@ class FixedWidthPart(TextPart):
 
     def _column(self, lines: pa.Array, position: int) -> pa.Array:
         item = self.items[position]
-        codes: list[int | str] = [int(c) if c.isdigit() else c for c in item.missing]
         values = _cut(lines, item)
         if item.decimals:
             values = with_implied_decimals(values, item.decimals)
         # CSPro fills a field with stars when its value is undefined or too long.
-        return without_missing(values, [*codes, "*" * item.width], self.missing[position])
+        codes = [*item.missing_codes(), "*" * item.width]
+        return without_missing(values, codes, self.missing[position])
 
 
 def _cut(lines: pa.Array, item: Item) -> pa.Array:

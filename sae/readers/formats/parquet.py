@@ -7,7 +7,7 @@ from urllib.parse import unquote
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from sae.readers.part import Part, rows_per_chunk
+from sae.readers.part import BYTES, Part, rows_per_chunk
 
 
 class ParquetPart(Part):
@@ -20,6 +20,9 @@ class ParquetPart(Part):
             for key, value in pairs
             if key not in stored.names
         }
+        self.decoder.declared = "utf-8"
+        if self.options.encoding:  # Some programs write text as plain bytes.
+            stored = [f.with_type(pa.string()) if f.type in BYTES else f for f in stored]
         return pa.schema([*stored, *((key, pa.string()) for key in self.partition)])
 
     def chunks(self, positions: Sequence[int]) -> Iterator[list[pa.Array]]:
@@ -30,6 +33,17 @@ class ParquetPart(Part):
                 yield [
                     pa.repeat(pa.scalar(self.partition[name], pa.string()), len(batch))
                     if name in self.partition
-                    else batch[name]
+                    else self._as_text(batch[name])
                     for name in names
                 ]
+
+    def _as_text(self, values: pa.Array) -> pa.Array:
+        """Decode text that is not UTF-8, though the format says that all text is."""
+        if values.type in BYTES and self.options.encoding:
+            return self.decoded(values)
+        try:
+            values.validate(full=True)
+        except pa.ArrowInvalid:
+            is_coded = pa.types.is_dictionary(values.type)
+            return self.decoded(values.dictionary_decode() if is_coded else values)
+        return values

@@ -15,7 +15,8 @@ import pyreadstat
 from pandas.io.stata import StataReader
 
 from sae.readers.encodings import known_encoding
-from sae.readers.part import Part, nulled, rows_per_chunk
+from sae.readers.missing import nulled
+from sae.readers.part import Part, rows_per_chunk
 
 _TYPES = {
     "int8": pa.int8(),
