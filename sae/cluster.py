@@ -4,21 +4,25 @@ Microdata stays on shared storage: workers read both the census and the task, wh
 survey values, from files. Only their names and the aggregates pass through the scheduler.
 """
 
+import asyncio
+import hashlib
+import logging
 import pickle
 import time
+import traceback
 import uuid
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from sae import __version__
-from sae.errors import OutputError, SettingsError, listed
+from sae.errors import OutputError, SaeError, SettingsError, listed
 from sae.estimation.execution import Execution, Item, Outcome
+from sae.platforms import remove
 
 if TYPE_CHECKING:
     from distributed import Client, Future
@@ -38,37 +42,52 @@ class ClusterExecution(Execution):
     ) -> Iterator[Outcome]:
         file = self.shared / f"task-{uuid.uuid4().hex}.pickle"
         file.write_bytes(pickle.dumps(task, pickle.HIGHEST_PROTOCOL))
-        # Outcomes are merged in order, so only a few wait in the workers' memory.
-        window = 3 * max(1, sum(self.client.nthreads().values()))
         running: deque[Future] = deque()
         try:
+            with _talking():
+                # Outcomes are merged in order, so only a few wait in the workers' memory.
+                window = 3 * max(1, sum(self.client.nthreads().values()))
             for done in range(len(items)):
-                for item in items[done + len(running) : done + window]:
-                    running.append(self.client.submit(_call, file, item, pure=False))
-                yield self._outcome(running.popleft())
+                with _talking():
+                    for item in items[done + len(running) : done + window]:
+                        running.append(self.client.submit(_call, file, item, pure=False))
+                    outcome, error = self._awaited(running.popleft())
+                if error is not None:
+                    raise error
+                yield outcome
                 self.progress(label, done + 1, len(items))
         finally:
             running.clear()
-            file.unlink(missing_ok=True)
+            with suppress(OSError):  # a worker may hold it, and the whole folder goes later
+                file.unlink()
 
-    def _outcome(self, future: "Future") -> Any:
-        from distributed import KilledWorker
+    def _awaited(self, future: "Future") -> tuple[Any, Exception | None]:
+        while True:
+            try:
+                return tuple(future.result(timeout=2))
+            except TimeoutError:
+                _wait_for_a_worker(self.client)
 
-        try:
-            while True:
-                try:
-                    return future.result(timeout=2)
-                except TimeoutError:
-                    _wait_for_a_worker(self.client)
-        except KilledWorker:
-            raise OutputError(
-                "The same census part killed several workers. Give each worker more memory, or "
-                "fewer threads."
-            ) from None
-        except (CancelledError, OSError) as error:
-            raise OutputError(
-                f"The cluster failed during the run ({error}). Check the scheduler and run again."
-            ) from None
+
+@contextmanager
+def _talking() -> Iterator[None]:
+    """Whatever Dask raises is the cluster's fault: a task's own error comes back as a value."""
+    from distributed import KilledWorker
+
+    try:
+        yield
+    except SaeError:
+        raise
+    except KilledWorker:
+        raise OutputError(
+            "The same census part killed several workers. Give each worker more memory, or "
+            "fewer threads."
+        ) from None
+    except (Exception, asyncio.CancelledError) as error:
+        cause = str(error).strip().partition("\n")[0].rstrip(".") or type(error).__name__
+        raise OutputError(
+            f"The cluster failed during the run ({cause}). Check the scheduler and run again."
+        ) from None
 
 
 @contextmanager
@@ -91,12 +110,36 @@ def connected(address: str, execution: Execution, shared: Path) -> Iterator[Exec
             f"Cannot reach the scheduler at {address}: {error}. Check that it runs, and its TLS "
             "settings, or leave out --scheduler to run on this machine."
         ) from None
-    with client:
-        _wait_for_a_worker(client)
-        _check_workers(client, shared.absolute())
-        yield ClusterExecution(
-            execution.threads, execution.progress, client=client, shared=shared.absolute()
-        )
+    # Dask logs a traceback for each attempt to reach a scheduler that has gone.
+    with _without_tracebacks("distributed", "tornado", "asyncio"):
+        try:
+            _check_workers(client, shared.absolute())
+            yield ClusterExecution(
+                execution.threads, execution.progress, client=client, shared=shared.absolute()
+            )
+        finally:
+            with suppress(Exception, asyncio.CancelledError):  # no result depends on it any more
+                client.close(timeout=CONNECT_SECONDS)
+
+
+@contextmanager
+def _without_tracebacks(*names: str) -> Iterator[None]:
+    loggers = [
+        logging.getLogger(name)
+        for name in list(logging.root.manager.loggerDict)
+        if name.partition(".")[0] in names
+    ]
+
+    def has_no_traceback(record: logging.LogRecord) -> bool:
+        return not record.exc_info and "Traceback" not in record.getMessage()
+
+    for logger in loggers:
+        logger.addFilter(has_no_traceback)
+    try:
+        yield
+    finally:
+        for logger in loggers:
+            logger.removeFilter(has_no_traceback)
 
 
 def _wait_for_a_worker(client: "Client") -> None:
@@ -116,23 +159,43 @@ def _check_workers(client: "Client", shared: Path) -> None:
 
     # Nested, so that it travels by value and also runs where sae is not installed.
     def inspect(path: str) -> tuple[str | None, bool]:
-        from importlib.metadata import distributions
-
-        versions = [found.version for found in distributions(name="sae")]
-        return next(iter(versions), None), Path(path).exists()
+        try:
+            from sae.cluster import _code_digest
+        except ImportError:
+            return None, True
+        return _code_digest(), Path(path).exists()
 
     try:
-        found = client.run(inspect, str(token))
+        with _talking():
+            _wait_for_a_worker(client)
+            found = client.run(inspect, str(token))
     finally:
-        token.unlink()
-    if others := [worker for worker, (version, _) in found.items() if version != __version__]:
-        raise OutputError(f"Install sae {__version__} on the workers {listed(others)}.")
+        remove(token)
+    if others := [worker for worker, (code, _) in found.items() if code != _code_digest()]:
+        raise OutputError(
+            f"The workers {listed(others)} do not run this copy of sae {__version__}. Install it "
+            "there, and start them again."
+        )
     if blind := [worker for worker, (_, sees) in found.items() if not sees]:
         raise OutputError(f"The workers {listed(blind)} cannot see {shared}. {_SHARE}")
 
 
-def _call(file: Path, item: Any) -> Any:
-    return _task_in(file)(item)
+@cache
+def _code_digest() -> str:
+    """Kept for the process's life, as the code is: a worker that outlives an upgrade is stale."""
+    digest = hashlib.sha256()
+    for file in sorted(Path(__file__).parent.rglob("*.py"), key=Path.as_posix):
+        if "pipelines" not in file.relative_to(Path(__file__).parent).parts:  # only in a wheel
+            digest.update(file.read_bytes().replace(b"\r\n", b"\n"))
+    return digest.hexdigest()
+
+
+def _call(file: Path, item: Any) -> tuple[Any, Exception | None]:
+    try:
+        return _task_in(file)(item), None
+    except Exception as error:
+        error.add_note("On a worker:\n" + "".join(traceback.format_tb(error.__traceback__)))
+        return None, error
 
 
 @lru_cache(maxsize=1)

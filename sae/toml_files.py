@@ -67,7 +67,14 @@ def _with_variables(value: object) -> object:
 
 def _beside_the_file(path: Path, info: ValidationInfo) -> Path:
     folder: Path = (info.context or {}).get("folder", Path.cwd())
-    return folder / path.expanduser()
+    found = folder / path.expanduser()
+    if any(character < " " for character in str(path)) and not found.exists():
+        written = json.dumps(str(path), ensure_ascii=False)
+        raise ValueError(
+            f"{written} holds a control character, since a backslash within double quotes is an "
+            "escape. Write a Windows path within 'single quotes', or with forward slashes."
+        )
+    return found
 
 
 FilePath = Annotated[Path, BeforeValidator(_with_variables), AfterValidator(_beside_the_file)]

@@ -56,7 +56,8 @@ def main() -> None:
     console.set_up()
     try:
         with stoppable():
-            app(prog_name="sae")
+            # Or on Windows, Typer expands quoted patterns, and the $ and % of a query.
+            app(prog_name="sae", windows_expand_args=False)
     except SaeError as error:
         console.log.error("%s", error, extra={"fields": {"exit_code": error.exit_code}})
         sys.exit(error.exit_code)

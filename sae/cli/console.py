@@ -1,5 +1,6 @@
 """How commands speak: results on standard output, messages and progress on standard error."""
 
+import codecs
 import io
 import json
 import logging
@@ -8,12 +9,13 @@ import re
 import sys
 import time
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 from decimal import Decimal
 from typing import TYPE_CHECKING, Any
 
 from sae.environment import masked
+from sae.errors import SettingsError
 
 if TYPE_CHECKING:
     from sae.estimation.execution import Progress
@@ -54,11 +56,28 @@ _messages = _Messages()
 
 def set_up() -> None:
     # A scheduler's locale, or a redirection on Windows, may not be able to spell a place's name.
-    if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
-        sys.stdout.reconfigure(encoding="utf-8", errors="surrogateescape")
+    for stream, errors in ((sys.stdout, "surrogateescape"), (sys.stderr, "backslashreplace")):
+        if isinstance(stream, io.TextIOWrapper) and not stream.isatty():
+            stream.reconfigure(encoding="utf-8", errors=errors)
     logging.getLogger().addHandler(_messages)
     logging.captureWarnings(True)
     choose_messages()
+
+
+def read_input() -> str:
+    """Read standard input as editors save text. Python would use Windows' old code page."""
+    if sys.stdin.isatty():
+        return sys.stdin.read()
+    content = sys.stdin.buffer.read()
+    is_utf16 = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    with suppress(UnicodeDecodeError):
+        return content.decode("utf-16" if is_utf16 else "utf-8-sig")
+    try:
+        text = content.decode(sys.stdin.encoding)
+    except UnicodeDecodeError:
+        raise SettingsError("Standard input is not UTF-8 text. Save it as UTF-8.") from None
+    log.warning("Standard input is not UTF-8 text, so it is read as %s.", sys.stdin.encoding)
+    return text
 
 
 def choose_messages(*, as_json: bool = False, quiet: bool = False) -> None:

@@ -51,7 +51,7 @@ def sql(
     opened = open_run(file, run)
     if opened.status != "published":
         console.log.warning("Run %s is not published: it is %s.", opened.id, opened.status)
-    with executed(opened, sys.stdin.read() if query == "-" else query) as result:
+    with executed(opened, console.read_input() if query == "-" else query) as result:
         columns = [column[0] for column in result.description]
         rows = chain.from_iterable(iter(lambda: result.fetchmany(_ROWS_PER_FETCH), []))
         {"table": _print_table, "csv": _print_csv, "json": _print_json}[form](columns, rows)
@@ -187,11 +187,15 @@ def verify(
     inputs: Annotated[bool, typer.Option("--inputs", help="Check the input files too.")] = False,
 ) -> None:
     """Check that a run's files are as it left them."""
-    from sae.pipeline.runs.manifest import discrepancies
+    from sae.pipeline.runs.latest import is_public
+    from sae.pipeline.runs.manifest import MANIFEST, discrepancies
     from sae.pipeline.runs.opening import open_run
 
     run = open_run(folder)
-    if found := list(discrepancies(run.path, inputs=inputs)):
+    found = list(discrepancies(run.path, inputs=inputs))
+    if (folder / MANIFEST).is_file() and folder.resolve() != run.path:  # `latest`, as a folder
+        found += [f"In {folder}, {fault}" for fault in discrepancies(folder, among=is_public)]
+    if found:
         raise AuditError("\n  ".join([f"Run {run.id} does not match its manifest:", *found]))
     n_files = len(run.manifest["outputs"]) + inputs * len(run.manifest["inputs"])
     print(f"Run {run.id} ({run.status}): all {n_files} files match the manifest.")
@@ -206,15 +210,20 @@ def report(
     ),
 ) -> None:
     """Rebuild a run's report from its warehouse."""
+    from sae.pipeline.runs.manifest import discrepancies
     from sae.pipeline.runs.opening import open_run
+    from sae.pipeline.warehouse.connection import FILE_NAME
     from sae.report.build import write_report
 
     run = open_run(run_dir)
-    if output.resolve().is_relative_to(run.path.resolve()):
+    kept = (run.path.resolve(), run.path.resolve().parent.parent / "latest")
+    if any(map(output.resolve().is_relative_to, kept)):
         raise SettingsError(
             f"{output} is inside the run's folder, which must stay as it is. "
             "Name a file elsewhere with --output."
         )
+    for fault in discrepancies(run.path, among=FILE_NAME.__eq__):
+        console.log.warning("%s The report may not show what the run found.", fault)
     with run.connect() as connection:
         write_report(connection, output)
     print(output)

@@ -1,6 +1,5 @@
 """The commands that draft, run and deliver a pipeline."""
 
-import shlex
 import sys
 from enum import StrEnum
 from pathlib import Path
@@ -11,6 +10,7 @@ import typer
 from sae.cli import console
 from sae.environment import masked
 from sae.errors import OutputError, SettingsError
+from sae.platforms import shell_word
 
 if TYPE_CHECKING:
     from sae.pipeline.runs.opening import Run
@@ -144,7 +144,7 @@ def demo(
     ]
     print()
     console.print_table(_COLUMNS, rows, title="The poorest municipalities")
-    file = shlex.quote(str(pipeline))
+    file = shell_word(pipeline)
     print(
         "\nWhat to try next\n"
         f"  See the map:      open {run.path / 'report.html'} in a browser\n"

@@ -12,12 +12,20 @@ from sae.errors import InputError, listed
 from sae.pipeline.job import Job, Stage, log
 from sae.pipeline.own_sql import added_steps
 from sae.pipeline.runs.keys import HashedInputs, Keys
-from sae.pipeline.runs.manifest import MANIFEST, Manifest, StageRecord, content_of, files_under
+from sae.pipeline.runs.manifest import (
+    MANIFEST,
+    Content,
+    Manifest,
+    StageRecord,
+    content_of,
+    files_under,
+)
 from sae.pipeline.runs.output import SCRATCH, Output
 from sae.pipeline.runs.reuse import Checkpoints, Reusable, find_reusable
 from sae.pipeline.settings.schema import Settings
 from sae.pipeline.stages import STAGES
 from sae.pipeline.warehouse.connection import FILES, Warehouse, interruptible
+from sae.pipeline.warehouse.opened_files import files_opened
 from sae.pipeline.warehouse.repeatability import are_repeatable_scripts
 
 # Worded as the stage logged them: a suite's checks by name, and remarks by model.
@@ -113,10 +121,15 @@ class StageRunner:
     def _run_stage(self, stage: Stage, job: Job, record: StageRecord) -> None:
         done = self._manifest.stages
         job.warehouse.stage = stage.name
-        stage(job)
-        steps = added_steps(job.settings, stage.name)
-        for file, sql in steps.items():
-            job.warehouse.run_rendered(file, sql)
+        try:
+            with files_opened(job.warehouse) as opened:
+                stage(job)
+                steps = added_steps(job.settings, stage.name)
+                for file, sql in steps.items():
+                    job.warehouse.run_rendered(file, sql)
+        finally:
+            self._record_modules(job)
+        unkeyed = self._record_unkeyed(stage, opened)
         previous = done[-1].key if done else self._keys.first
         is_repeatable = previous is not None and _was_repeatable(stage, job, steps.values())
         changed = self._inputs.changed()
@@ -133,8 +146,21 @@ class StageRunner:
         }
         record.settings_read = list(stage.settings)
         # Once an input has changed, the hashes may not be those of what the stage read.
-        if previous and is_repeatable and not changed:
+        if previous and is_repeatable and not changed and not unkeyed:
             record.key = self._keys.after(previous, stage, steps)
+
+    def _record_modules(self, job: Job) -> None:
+        sources = job.own_modules.sources.values()
+        files = {Path(file): Content.of_bytes(text) for file, text, _ in sources if file}
+        self._inputs.add_unnamed("indicators.functions", files)
+
+    def _record_unkeyed(self, stage: Stage, opened: list[Path]) -> list[Path]:
+        """Return the files that SQL opened by itself. The manifest gets them, and no key has."""
+        ours, keyed = self._folder.resolve(), self._inputs.keyed_by(stage)
+        outside = (file for file in opened if not file.resolve().is_relative_to(ours))
+        unkeyed = [file for file in outside if file.resolve() not in keyed]
+        self._inputs.add_unnamed(f"opened in {stage.name}", dict.fromkeys(unkeyed))
+        return unkeyed
 
     def _record(self, record: StageRecord) -> None:
         self._manifest.stages.append(record)

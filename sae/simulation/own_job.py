@@ -25,6 +25,7 @@ from sae.pipeline.job import Job
 from sae.pipeline.runner import model_inputs
 from sae.pipeline.settings.loading import load_settings
 from sae.pipeline.warehouse.templates import identifier, identifiers
+from sae.platforms import shell_word
 from sae.procedure.covariates import Covariate, candidates_of, check_names
 from sae.simulation.hybrid import fit_to_survey
 from sae.simulation.population import WelfareModel
@@ -54,7 +55,8 @@ def prepare_job(
         with model_inputs(path, settings, scratch, execution, fresh=fresh) as (job, key):
             saved, notes = _prepared(job, scenario, scratch / "job")
     except AuditError as error:
-        raise AuditError(f"{error}\nFor the audit's report, run: sae audit {path}") from None
+        hint = f"For the audit's report, run: sae audit {shell_word(path)}"
+        raise AuditError(f"{error}\n{hint}") from None
     if key is None:
         message = "The pipeline's SQL may give other data each time, so the study cannot resume."
         notes.append(Note("not_repeatable", message))

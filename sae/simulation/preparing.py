@@ -2,16 +2,20 @@
 
 import hashlib
 import json
+from contextlib import closing
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
+from uuid import uuid4
 
 from sae.errors import InputError
 from sae.estimation.data.frames import census_from_frame
 from sae.estimation.execution import Execution
 from sae.estimation.results import Note
-from sae.pipeline.runs.keys import software_digest
-from sae.readers.files import matching_files
+from sae.pipeline.runs.keys import input_files, software_digest
+from sae.pipeline.warehouse.connection import Warehouse
+from sae.pipeline.warehouse.repeatability import are_repeatable
+from sae.pipeline.warehouse.templates import Templates
 from sae.simulation.hybrid import fit_welfare_model
 from sae.simulation.own_job import prepare_job
 from sae.simulation.population import WelfareModel, simulated_units
@@ -41,6 +45,10 @@ class Preparer:
             inputs.append(key)
         else:
             saved, notes = self._from_study_file(scenario)
+            if not _has_repeatable_expressions(scenario):
+                inputs.append(uuid4().hex)
+                message = "An expression may give other data each time, so the study cannot resume."
+                notes.append(Note("not_repeatable", message))
         task = Replicator(self._key(inputs), saved)
         opened(task)
         return task, notes
@@ -82,8 +90,22 @@ class Preparer:
 
     def _content(self, pattern: Path) -> list[str]:
         if pattern not in self._digests:
-            self._digests[pattern] = [_digest(file) for file in matching_files(pattern)]
+            self._digests[pattern] = [_digest(file) for file in input_files(pattern)]
         return self._digests[pattern]
+
+
+def _has_repeatable_expressions(scenario: Scenario) -> bool:
+    if scenario.census is None:
+        return True
+    texts = [
+        getattr(table, key, None)
+        for table in (scenario.census, scenario.survey, scenario.psus)
+        for key in ("welfare", "size", "weight", "psu", "join")
+    ]
+    for source in ("survey", "census"):
+        texts += scenario.expressions(source, list(scenario.columns)).values()
+    with closing(Warehouse(Path(":memory:"), Templates())) as catalogue:
+        return are_repeatable(catalogue, [text for text in texts if isinstance(text, str)])
 
 
 def _digest(file: Path) -> str:

@@ -13,6 +13,7 @@ from filelock import FileLock, Timeout
 from sae.cluster import connected
 from sae.errors import OutputError
 from sae.estimation.execution import Execution
+from sae.platforms import rename
 from sae.simulation.preparing import Preparer
 from sae.simulation.processes import on_processes
 from sae.simulation.replicates import opened
@@ -72,7 +73,7 @@ def write_results(study: Study, cards: Sequence[Scorecard]) -> None:
         for name, write in writers.items():
             write(scratch / name)
         for name in writers:
-            (scratch / name).replace(study.output / name)
+            rename(scratch / name, study.output / name)
 
 
 def _workers(

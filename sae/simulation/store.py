@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from sae.errors import OutputError
+from sae.platforms import remove
 from sae.simulation.replicates import Outcome
 
 FILE_NAME = "replicates.sqlite"
@@ -71,7 +72,7 @@ class Store:
 def open_store(output: Path, *, fresh: bool) -> Iterator[Store]:
     path = output / FILE_NAME
     if fresh:
-        path.unlink(missing_ok=True)
+        remove(path)
     try:
         with closing(sqlite3.connect(path, isolation_level=None)) as connection:
             yield Store(connection)

@@ -2,6 +2,8 @@
 
 import os
 import socket
+import time
+from concurrent.futures import CancelledError
 from functools import partial
 
 import cloudpickle
@@ -14,6 +16,8 @@ from sae import cluster
 from sae.errors import OutputError, SettingsError
 from sae.estimation.execution import Execution
 from sae.pipeline.data import census as model_census
+from sae.pipeline.own_functions import OwnFunction, OwnModules
+from tests.pipeline.random_edits import write
 from tests.pipeline.tiny import write_pipeline
 
 pytestmark = pytest.mark.slow
@@ -41,12 +45,10 @@ def folder(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def client(folder):
+def client():
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
-    with pytest.MonkeyPatch.context() as patch:
-        patch.syspath_prepend(folder)
-        with LocalCluster(n_workers=2, **options) as local, Client(local) as client:
-            yield client
+    with LocalCluster(n_workers=2, **options) as local, Client(local) as client:
+        yield client
 
 
 def test_results_equal_local_ones_though_a_worker_is_killed(client, folder, monkeypatch):
@@ -86,6 +88,50 @@ def test_what_a_task_holds_does_not_pass_through_the_scheduler(client, tmp_path)
         assert 0 < bytes_received() < 10_000
         assert list(outcomes) == [0, 500_000]
     assert not list(tmp_path.iterdir())
+
+
+def test_workers_that_stay_up_run_the_module_as_it_is_now(client, tmp_path):
+    (tmp_path / "mine.py").write_text("import shared\ndef top(y, w):\n    return shared.N\n")
+    with cluster.connected(client.scheduler.address, Execution(), tmp_path) as execution:
+        for number in (1, 2):
+            write(tmp_path / "shared.py", f"N = {number}")
+            task = partial(OwnFunction(OwnModules(tmp_path), "top", "mine:top"), None)
+            assert list(execution.map_census("", task, range(6))) == [number] * 6
+
+
+@pytest.mark.parametrize("kind", [TimeoutError, FileNotFoundError, CancelledError])
+def test_a_tasks_own_error_is_raised_as_it_is_on_threads(client, tmp_path, kind):
+    source = f"from {kind.__module__} import {kind.__name__} as Error; raise Error('of the task')"
+    with (
+        cluster.connected(client.scheduler.address, Execution(), tmp_path) as execution,
+        pytest.raises(kind, match="of the task"),
+    ):
+        list(execution.map_census("", exec, [source]))
+
+
+def test_a_worker_with_other_code_of_the_same_version_is_refused(client, tmp_path, monkeypatch):
+    monkeypatch.setattr(cluster, "_code_digest", lambda: "edited since the workers started")
+    with (
+        pytest.raises(OutputError, match="start them again"),
+        cluster.connected(client.scheduler.address, Execution(), tmp_path),
+    ):
+        pass
+
+
+def test_a_lost_scheduler_is_named_without_a_traceback(tmp_path, caplog, capfd, monkeypatch):
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp"}
+    monkeypatch.setattr(cluster, "CONNECT_SECONDS", 1)
+    with (
+        LocalCluster(n_workers=1, threads_per_worker=1, processes=False, **options) as local,
+        cluster.connected(local.scheduler_address, Execution(), tmp_path) as execution,
+    ):
+        outcomes = execution.map_census("", time.sleep, [0.05] * 50)
+        next(outcomes)
+        local.sync(local.scheduler.close)
+        for lost in (outcomes, execution.map_census("", abs, [1])):
+            with pytest.raises(OutputError, match="The cluster failed during the run"):
+                list(lost)
+    assert "Traceback" not in caplog.text + capfd.readouterr().err
 
 
 def test_storage_that_workers_cannot_see_is_named(client, tmp_path, monkeypatch):

@@ -4,15 +4,23 @@ import json
 import logging
 import os
 import shutil
+import subprocess
+import sys
+from hashlib import sha256
+from pathlib import Path
 
 import duckdb
+import pandas as pd
 import pytest
 
 import sae
-from sae.errors import AuditError, InputError
+from sae.cli.inspecting import verify
+from sae.cli.running import deliver
+from sae.errors import AuditError, InputError, SettingsError
 from sae.estimation.results import Note
 from sae.pipeline.runner import Options, execute
 from sae.pipeline.runs import keys
+from sae.pipeline.runs.diff import released_estimates
 from sae.pipeline.runs.keys import HashedInputs, Keys
 from sae.pipeline.runs.output import Output
 from sae.pipeline.runs.reuse import find_reusable
@@ -20,7 +28,9 @@ from sae.pipeline.settings.loading import load_settings
 from sae.pipeline.stages import STAGES
 from sae.resources import shipped
 from tests.pipeline.finished import assert_same_tables, edit, stages_that
-from tests.pipeline.tiny import write_pipeline
+from tests.pipeline.random_edits import Office, write
+from tests.pipeline.tiny import country, write_pipeline
+from tests.windows import DRIVES, Windows
 
 pytestmark = pytest.mark.slow
 
@@ -56,6 +66,10 @@ def reusable(file):
     settings = load_settings(file)
     expected = Keys(settings, HashedInputs(settings)).expected(STAGES.values())
     return find_reusable(Output(settings.output), expected)
+
+
+def recorded(run):
+    return {Path(entry["path"]): entry for entry in run.manifest["inputs"]}
 
 
 def would_reuse(file):
@@ -187,6 +201,44 @@ def test_a_step_that_reads_a_file_sees_its_new_content(file):
         run = sae.run(file)
         assert run.table("context.prices")["price"].tolist() == [price]
     assert stages_that("reused", run) == REUSABLE[: REUSABLE.index("context")]
+    assert recorded(run)[prices]["sha256"] == sha256(prices.read_bytes()).hexdigest()
+
+
+def test_duckdb_tells_of_a_file_that_the_parser_has_missed(file, monkeypatch):
+    monkeypatch.setattr("sae.pipeline.stage_runner.are_repeatable_scripts", lambda *_: True)
+    monkeypatch.chdir(file.parent)
+    (file.parent / "sql/after_harmonise").mkdir()
+    (file.parent / "sql/after_harmonise/prices.sql").write_text(
+        "create table staged.real as select sum(s._welfare / p.price) as total "
+        "from harmonised.survey s, 'prices.csv' p"
+    )
+    file.with_name("prices.csv").write_text("price\n2\n")
+    run = execute(file, Options(audit_only=True))
+    assert run.table("staged.real")["total"][0] == pytest.approx(country()[0]["income"].sum() / 2)
+    assert recorded(run)[file.with_name("prices.csv")]["setting"] == "opened in harmonise"
+    assert would_reuse(file) == ["read"]
+
+
+@pytest.mark.parametrize("linked", ["sql", "sql/after_context", "sql/after_context/note.sql"])
+def test_the_target_of_a_link_is_in_the_key_and_the_manifest(file, tmp_path, linked):
+    step = file.parent / "sql/after_context/note.sql"
+    (file.parent / linked).symlink_to(shutil.move(file.parent / linked, tmp_path / "shared"))
+    (step.parent / "circle").symlink_to(step.parent)
+    (step.parent / "._note.sql").write_bytes(b"\x00\x05\x16\x07")
+    assert would_reuse(file) == REUSABLE
+    targets = {each.path: each.target for each in HashedInputs(load_settings(file)).records}
+    assert targets[str(step)] == str(step.resolve()) != str(step)
+    step.resolve().write_text("create table context.note as select 2 as number")
+    assert would_reuse(file) == []
+    shutil.move(tmp_path / "shared", tmp_path / "unmounted")
+    with pytest.raises(SettingsError, match=r"leads nowhere|not a folder"):
+        sae.run(file)
+
+
+def test_reruns_equal_fresh_runs_after_random_edits(tmp_path):
+    office = Office(tmp_path, seed=0)
+    sae.run(office.file, threads=1)
+    assert any([office.step()[1] for _ in range(3)])  # noqa: C419 (every step must be taken)
 
 
 def test_a_step_that_creates_a_schema_can_be_done_again(file):
@@ -231,11 +283,15 @@ def test_a_check_that_uses_the_date_is_never_reused(file):
     assert would_reuse(file)[-1] == "results"
 
 
-def test_own_indicator_functions_are_never_reused(file):
-    file.with_name("reused_top.py").write_text("def top(y, w, z=None):\n    return y.max()\n")
-    edit(file, models=None, indicators={"functions": {"top": "reused_top:top"}})
-    sae.run(file)
-    assert would_reuse(file)[-1] == "context"
+def test_own_indicators_are_never_reused_and_their_modules_are_in_the_manifest(file):
+    file.with_name("mine.py").write_text("import shared\ndef top(y, w):\n    return shared.N\n")
+    edit(file, models=None, indicators={"functions": {"top": "mine:top"}})
+    for number in (1, 2):
+        write(file.with_name("shared.py"), f"N = {number}")
+        run = sae.run(file)
+        assert set(run.estimates.query("indicator == 'top'")["estimate"]) == {number}
+    assert stages_that("reused", run)[-1] == "context"
+    assert recorded(run)[file.with_name("shared.py")]["sha256"] == sha256(b"N = 2").hexdigest()
 
 
 def test_a_shapefile_is_hashed_with_its_attributes_and_a_glob_with_every_match(file):
@@ -262,6 +318,66 @@ def test_a_tampered_run_is_not_reused(file):
     second = sae.run(file)
     assert not stages_that("reused", second)
     assert second.estimates["estimate"].to_numpy() == pytest.approx(honest["estimate"], rel=1e-10)
+
+
+def test_what_an_analyst_has_left_in_the_journal_is_not_reused(file):
+    first = sae.open_run(file)
+    honest = first.estimates
+    with duckdb.connect(first.path / "warehouse.duckdb") as analyst:
+        analyst.execute("pragma disable_checkpoint_on_shutdown")
+        analyst.execute("update results.estimates set estimate = 0")
+    assert sae.run(file).estimates.equals(honest)
+
+
+def test_an_edited_release_is_not_delivered(file):
+    edit(file, delivery={"sqlite": "map.db"})
+    release = sae.open_run(file).path / "release/estimates.parquet"
+    pd.read_parquet(release).assign(estimate=0.0).to_parquet(release)
+    with pytest.raises(AuditError, match=r"estimates\.parquet has changed\. Nothing was loaded"):
+        deliver(file)
+    assert not file.with_name("map.db").exists()
+
+
+HOLD = "import duckdb, sys; held = duckdb.connect(sys.argv[1]); print(flush=True); input()"
+
+
+def test_revisions_block_though_latest_is_lost_and_the_warehouse_is_held(file):
+    good = sae.open_run(file)
+    edit(file, indicators={"lines": {"national": 1500}}, revisions={}, retention={"runs": 1})
+    (file.parent / "out/latest").unlink()
+    command = [sys.executable, "-c", HOLD, good.path / "warehouse.duckdb"]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as analyst:
+        analyst.stdout.readline()
+        with pytest.raises(AuditError, match=f"estimates of run {good.id} are gone or have moved"):
+            sae.run(file)
+        analyst.communicate(b"\n")
+    assert sae.open_run(file).id == good.id
+
+
+def test_revisions_are_measured_from_what_was_published_and_not_from_an_edited_copy(file):
+    good = sae.open_run(file)
+    published = released_estimates(good)
+    published.assign(estimate=0.0).to_parquet(good.path / "release/estimates.parquet")
+    assert released_estimates(good)["estimate"].equals(published["estimate"])
+    with duckdb.connect(good.path / "warehouse.duckdb") as analyst:
+        analyst.execute("update results.estimates set estimate = 0")
+    edit(file, revisions={})
+    with pytest.raises(AuditError, match=r"warehouse\.duckdb has changed.*accept_from"):
+        sae.run(file)
+    edit(file, revisions={"accept_from": good.id})
+    assert sae.run(file).status == "published"
+
+
+@pytest.mark.parametrize("drive", DRIVES)
+def test_whole_runs_follow_each_other_under_the_rules_of_windows(file, monkeypatch, drive):
+    edit(file, revisions={}, retention={"runs": 1}, delivery={"sqlite": "map.db"})
+    Windows(monkeypatch, file.parent, drive)
+    for _ in range(2):
+        run = sae.run(file)
+        assert sae.open_run(file.parent / "out/latest").path == run.path
+        assert run.id in (file.parent / "out/latest/report.html").read_text(encoding="utf-8")
+        verify(file.parent / "out/latest", inputs=True)
+    assert [path.name for path in (file.parent / "out/runs").iterdir()] == [run.id]
 
 
 def test_a_file_that_changes_while_it_is_read_fails_the_run(file, monkeypatch):

@@ -3,7 +3,6 @@
 import io
 import logging
 import sys
-from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 import pytest
@@ -13,57 +12,15 @@ from pydantic import TypeAdapter
 
 from sae import environment
 from sae.cli import console
-from sae.errors import OutputError, SettingsError
+from sae.errors import SettingsError
 from sae.pipeline import runner
-from sae.pipeline.runs.manifest import Manifest
 from sae.pipeline.runs.output import Output, prune
 from sae.pipeline.runs.reuse import Checkpoints
 from sae.pipeline.settings.publishing import RetentionSettings
 from sae.pipeline.warehouse.connection import Warehouse
 from sae.pipeline.warehouse.templates import Templates
 from sae.toml_files import Secret
-
-
-def add_run(output, status="published", *, name="map", days_old=0):
-    started = (datetime.now(UTC) - timedelta(days=days_old)).isoformat()
-    manifest = Manifest(
-        run_id=output.new_id(),
-        name=name,
-        status=status,
-        started_at=started,
-        pipeline_file="map.toml",
-        seed=0,
-        settings={},
-        versions={},
-    )
-    output.create(manifest)
-    if status == "published":
-        output.publish(manifest)
-    return manifest.run_id
-
-
-def refuse_links(*arguments, **options):
-    raise OSError("A required privilege is not held by the client")
-
-
-def test_a_text_file_names_the_run_where_links_cannot_be_made(tmp_path, monkeypatch):
-    output = Output(tmp_path)
-    add_run(output)
-    with monkeypatch.context() as patch:
-        patch.setattr(Path, "symlink_to", refuse_links)
-        unlinked = add_run(output)
-    assert (tmp_path / "LATEST").read_text() == f"{unlinked}\n"
-    assert output.latest_id() == unlinked
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["LATEST", "runs"]
-    assert add_run(output) == output.latest_id()
-    assert sorted(path.name.lower() for path in tmp_path.iterdir()) == ["latest", "runs"]
-
-
-def test_a_folder_in_the_place_of_the_link_is_left_alone(tmp_path):
-    (tmp_path / "latest/mine").mkdir(parents=True)
-    with pytest.raises(OutputError, match="must be a link"):
-        add_run(Output(tmp_path))
-    assert (tmp_path / "latest/mine").exists()
+from tests.unit.output_folder import add_run
 
 
 def test_ids_keep_their_order_when_the_clock_is_set_back(tmp_path):

@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 from sae.environment import masked
 from sae.errors import OutputError, SettingsError
 from sae.pipeline.job import log
-from sae.pipeline.runs.opening import Run
+from sae.pipeline.runs.opening import Run, is_released, require_intact
 from sae.pipeline.settings.publishing import DeliverySettings
 from sae.pipeline.warehouse.templates import identifier, identifiers, literal
 from sae.toml_files import Secret
@@ -67,6 +67,7 @@ class Load:
 def deliver(run: Run, settings: DeliverySettings) -> None:
     if run.status != "published":
         raise SettingsError(f"Run {run.id} has the status {run.status!r}, so it has no release.")
+    require_intact(run, is_released, "Nothing was loaded. Restore the run, or run again.")
     load = Load(run, pq.read_table(run.path / "release" / "estimates.parquet"), settings.table)
     if settings.sqlite is not None:
         _load_sqlite(load, settings.sqlite)

@@ -7,8 +7,10 @@ import duckdb
 import pandas as pd
 
 from sae.errors import InputError
-from sae.pipeline.runs.opening import Run
+from sae.pipeline.runs.manifest import RELEASE, discrepancies
+from sae.pipeline.runs.opening import Run, require_intact
 from sae.pipeline.runs.output import Output
+from sae.pipeline.warehouse.connection import FILE_NAME
 from sae.pipeline.warehouse.templates import Templates
 
 CHANGES = ("same", "precision", "moved", "added", "removed")
@@ -22,7 +24,7 @@ def differences(old: Run, new: Run, *, most: int) -> dict[str, Any]:
         found[part] = _unequal(dict(_flat(old.manifest[part])), dict(_flat(new.manifest[part])))
     found["estimates"] = None
     if _has_estimates(old) and _has_estimates(new):
-        changes = changed_estimates(old, new.estimates, new.manifest["settings"])
+        changes = changed_estimates(old, old.estimates, new.estimates, new.manifest["settings"])
         found["estimates"] = _summary(changes, most)
     return found
 
@@ -37,7 +39,21 @@ def run_before(run: Run) -> Run:
     raise InputError(f"No run was published before {run.id}, so there is nothing to compare.")
 
 
-def changed_estimates(old: Run, estimates: pd.DataFrame, settings: dict[str, Any]) -> pd.DataFrame:
+def released_estimates(run: Run) -> pd.DataFrame:
+    """Return what a run has published, from whichever copy is as the run left it.
+
+    The release comes first: an analyst may hold the warehouse, and then nobody else can read it.
+    """
+    name = f"{RELEASE}/estimates.parquet"
+    if not any(discrepancies(run.path, among=name.__eq__)):
+        return pd.read_parquet(run.path / name)
+    require_intact(run, FILE_NAME.__eq__, f"Its {name} cannot stand in for that.")
+    return run.table("results.release")
+
+
+def changed_estimates(
+    old: Run, before: pd.DataFrame, estimates: pd.DataFrame, settings: dict[str, Any]
+) -> pd.DataFrame:
     """Set estimates beside an earlier run's, the largest moves first."""
     domains = dict.fromkeys(
         [*_domain_columns(settings), *_domain_columns(old.manifest["settings"])]
@@ -45,7 +61,7 @@ def changed_estimates(old: Run, estimates: pd.DataFrame, settings: dict[str, Any
     keys = ["model", "level", *domains, "indicator", "line"]
     # In memory, with nowhere to spill.
     with duckdb.connect(config={"temp_directory": ""}) as connection:
-        connection.register("old_estimates", old.estimates)
+        connection.register("old_estimates", before)
         connection.register("new_estimates", estimates)
         return connection.execute(Templates().render("meta/changes", keys=keys)).df()
 

@@ -15,7 +15,7 @@ from pydantic_core import to_json
 import sae
 from sae.errors import InputError
 from sae.pipeline.job import Stage
-from sae.pipeline.own_sql import added_steps, includes_only_sql
+from sae.pipeline.own_sql import added_steps, includes_only_sql, sql_files
 from sae.pipeline.runs.manifest import Content, InputFile, content_of, digest_of, files_under
 from sae.pipeline.settings.schema import Settings
 from sae.readers.files import matching_files
@@ -37,7 +37,7 @@ class HashedInputs:
     """Hashes every input once, before any is read, and notices if one changes afterwards."""
 
     def __init__(self, settings: Settings) -> None:
-        self._sql_folder = settings.sql
+        self._settings = settings
         self._files: dict[Path, list[Path]] = {}
         self._contents: dict[Path, Content | None] = {}
         self._states: dict[Path, list[tuple[object, ...]]] = {}
@@ -54,28 +54,43 @@ class HashedInputs:
             if file not in self._contents:
                 self._contents[file] = _content_if_readable(file)
             if content := self._contents[file]:
-                self.records.append(InputFile(setting=setting, path=str(file), **dict(content)))
+                self.records.append(InputFile.of(setting, file, content))
 
     def _files_of(self, path: Path) -> list[Path]:
-        """A file that is missing is left to its reader, who knows what to say."""
-        files: list[Path] = []
-        with suppress(InputError, OSError):
-            if path == self._sql_folder:
-                files = sorted(path.rglob("*.sql"))
-            else:
-                files = list(files_under(path).values()) if path.is_dir() else matching_files(path)
-        files += [companion for file in files for companion in _companions(file)]
-        return list(dict.fromkeys(files))
+        if path == self._settings.sql:
+            return list(sql_files(path).values())
+        with suppress(InputError, OSError):  # left to the reader, who knows what to say
+            return input_files(path)
+        return []
+
+    def add_unnamed(self, setting: str, files: Mapping[Path, Content | None]) -> None:
+        """Record files that a stage read and no setting names. None means: hash it now."""
+        known = {os.path.realpath(record.path) for record in self.records}
+        for file, given in files.items():
+            is_new = os.path.realpath(file) not in known and file.is_file()
+            if is_new and (content := given or _content_if_readable(file)):
+                self.records.append(InputFile.of(setting, file, content))
 
     def named_in(self, value: object) -> list[str]:
         """Return the names and hashes of the input files that a setting's value names."""
         files = [file for _, path in _paths_in(value, "") for file in self._files.get(path, ())]
         return [f"{file} {self._contents[file]}" for file in files]
 
+    def keyed_by(self, stage: Stage) -> set[Path]:
+        """Return the files whose content is in a stage's key, with links followed."""
+        paths = _paths_in([_value(self._settings, name) for name in stage.settings], "")
+        return {file.resolve() for _, path in paths for file in self._files.get(path, ())}
+
     def changed(self) -> list[Path]:
         return [
             path for path, state in self._states.items() if _state_of(self._files_of(path)) != state
         ]
+
+
+def input_files(path: Path) -> list[Path]:
+    """Return all that a reader may open, given a file, a folder or a pattern."""
+    files = list(files_under(path).values()) if path.is_dir() else matching_files(path)
+    return list(dict.fromkeys([*files, *(other for file in files for other in _companions(file))]))
 
 
 def _paths_in(value: object, setting: str) -> Iterator[tuple[str, Path]]:
@@ -127,7 +142,7 @@ class Keys:
         """Return the key of a stage, given the SQL of the steps that the user adds to it."""
         parts: list[str | bytes] = [previous, stage.name, to_json(steps)]
         for name in stage.settings:
-            value = self._value(name)
+            value = _value(self._settings, name)
             parts += [name, to_json(value, fallback=repr), *self._inputs.named_in(value)]
         return digest_of(parts)
 
@@ -141,11 +156,12 @@ class Keys:
                 keys.append(self.after(keys[-1], stage, added_steps(self._settings, stage.name)))
         return keys[1:]
 
-    def _value(self, name: str) -> object:
-        value: object = self._settings
-        for part in name.split("."):
-            value = None if value is None else getattr(value, part)
-        return value
+
+def _value(settings: Settings, name: str) -> object:
+    value: object = settings
+    for part in name.split("."):
+        value = None if value is None else getattr(value, part)
+    return value
 
 
 def versions() -> dict[str, str]:

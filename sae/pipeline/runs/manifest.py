@@ -3,7 +3,7 @@
 import hashlib
 import json
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
@@ -12,9 +12,12 @@ from typing import Any, Literal
 from pydantic import BaseModel
 
 from sae.errors import InputError
+from sae.platforms import is_litter, patiently, rename
 
 FORMAT_VERSION = 1
 MANIFEST = "manifest.json"
+RELEASE = "release"
+REPORT = "report.html"
 
 Status = Literal["running", "published", "audited", "failed", "interrupted"]
 
@@ -24,6 +27,10 @@ class Content(BaseModel):
 
     n_bytes: int
     sha256: str
+
+    @staticmethod
+    def of_bytes(data: bytes) -> "Content":
+        return Content(n_bytes=len(data), sha256=hashlib.sha256(data).hexdigest())
 
 
 def content_of(path: Path) -> Content:
@@ -46,9 +53,22 @@ def digest_of(parts: Iterable[str | bytes]) -> str:
 
 
 def files_under(folder: Path) -> dict[str, Path]:
-    """Return the files at any depth, by their relative names, in order."""
-    found = (path for path in sorted(folder.rglob("*")) if path.is_file())
+    """Return the files at any depth, by their relative names, in order. Litter is left out."""
+    found = (path for path in paths_under(folder) if path.is_file())
     return {path.relative_to(folder).as_posix(): path for path in found}
+
+
+def paths_under(folder: Path, above: tuple[Path, ...] = ()) -> Iterator[Path]:
+    """Unlike `rglob`, follow links to folders, though not round a circle."""
+    place = folder.resolve()
+    if place in above:
+        return
+    with suppress(OSError):
+        for path in sorted(folder.iterdir()):
+            if not is_litter(path.name):
+                yield path
+                if path.is_dir():
+                    yield from paths_under(path, (*above, place))
 
 
 def write_whole(path: Path, text: str) -> None:
@@ -56,14 +76,14 @@ def write_whole(path: Path, text: str) -> None:
     draft = path.with_name(f".{path.name}.draft")
     draft.write_text(text, encoding="utf-8")
     flush(draft)
-    draft.replace(path)
+    rename(draft, path)
     flush(path.parent)
 
 
 def flush(path: Path) -> None:
     """Wait until a file, or a folder's list of names, is on the disk."""
     if not path.is_dir():
-        with path.open("r+b") as file:
+        with patiently(lambda: path.open("r+b")) as file:
             os.fsync(file.fileno())
         return
     with suppress(OSError):  # Windows and some network drives cannot do this for a folder
@@ -77,6 +97,13 @@ def flush(path: Path) -> None:
 class InputFile(Content):
     setting: str
     path: str
+    target: str | None = None  # where the path leads, if it goes through a link
+
+    @classmethod
+    def of(cls, setting: str, path: Path, content: Content) -> "InputFile":
+        real = os.path.realpath(path)
+        target = None if real == os.path.normpath(path) else real
+        return cls(setting=setting, path=str(path), target=target, **dict(content))
 
 
 class StageRecord(BaseModel):
@@ -152,7 +179,9 @@ def require_known_format(version: int, path: Path) -> None:
         )
 
 
-def discrepancies(folder: Path, *, inputs: bool = False) -> Iterator[str]:
+def discrepancies(
+    folder: Path, *, inputs: bool = False, among: Callable[[str], bool] = lambda name: True
+) -> Iterator[str]:
     """Yield a sentence for each file that is not as the run left it, or with `inputs`, found it."""
     manifest = read_manifest(folder)
     if manifest.get("checksum") != checksum_of(manifest):
@@ -160,18 +189,24 @@ def discrepancies(folder: Path, *, inputs: bool = False) -> Iterator[str]:
     if manifest["status"] in ("running", "interrupted"):
         yield f"The run is {manifest['status']}, so its files have no hashes."
         return
-    present = files_under(folder)
-    for name, content in manifest["outputs"].items():
-        yield from _compared(name, present.get(name), content)
-    for name in sorted(present.keys() - {MANIFEST, *manifest["outputs"]}):
-        yield f"{name} has been added."
+    names = dict.fromkeys([*manifest["outputs"], *files_under(folder)])
+    names.pop(MANIFEST)
+    yield from altered_files(folder, manifest, filter(among, names))
     for file in manifest["inputs"] if inputs else ():
         yield from _compared(f"The input {file['path']}", Path(file["path"]), file)
 
 
-def _compared(name: str, path: Path | None, recorded: dict[str, Any]) -> Iterator[str]:
+def altered_files(folder: Path, manifest: dict[str, Any], names: Iterable[str]) -> Iterator[str]:
+    for name in names:
+        if name not in manifest["outputs"]:
+            yield f"{name} has been added."
+        elif not is_litter(name.rpartition("/")[2]):  # the first release hashed litter too
+            yield from _compared(name, folder / name, manifest["outputs"][name])
+
+
+def _compared(name: str, path: Path, recorded: dict[str, Any]) -> Iterator[str]:
     try:
-        if path is None or not path.is_file():
+        if not path.is_file():
             yield f"{name} is missing."
         elif content_of(path).sha256 != recorded["sha256"]:
             yield f"{name} has changed."

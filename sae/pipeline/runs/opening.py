@@ -1,7 +1,7 @@
 """A finished run, opened for reading."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,20 +11,24 @@ from typing import TYPE_CHECKING, Any
 
 import duckdb
 
-from sae.errors import InputError, SettingsError, listed
-from sae.pipeline.runs.manifest import MANIFEST, read_manifest, require_known_format
+from sae.errors import AuditError, InputError, SettingsError, listed
+from sae.pipeline.runs.manifest import (
+    MANIFEST,
+    RELEASE,
+    discrepancies,
+    read_manifest,
+    require_known_format,
+)
 from sae.pipeline.runs.output import Output
 from sae.pipeline.settings.loading import load_location
-from sae.pipeline.warehouse.connection import FILE_NAME, connect, interruptible
+from sae.pipeline.warehouse.connection import FILE_NAME, interruptible
+from sae.pipeline.warehouse.read_only import guarded, read_only, writes_files
 from sae.pipeline.warehouse.templates import identifier
 
 if TYPE_CHECKING:
     import pandas as pd
 
 log = logging.getLogger("sae")
-
-# A read-only connection would still let these write files, a release's among them.
-_WRITING = ("COPY", "COPY_DATABASE", "EXPORT", "ATTACH", "LOAD")
 
 
 @dataclass(frozen=True)
@@ -70,15 +74,25 @@ class Run:
 
     def connect(self) -> duckdb.DuckDBPyConnection:
         """Open the warehouse, read-only."""
-        path = self.path / FILE_NAME
-        try:
-            connection = connect(path, read_only=True)
-        except duckdb.Error as error:
-            raise InputError(f"Cannot open the warehouse of a {self.status} run. {error}") from None
-        with suppress(duckdb.CatalogException):  # an interrupted run has no such table
-            for (version,) in connection.execute("select format_version from meta.run").fetchall():
-                require_known_format(version, path)
-        return connection
+        return _opened(self, read_only)
+
+
+def _opened(
+    finished: Run, connect: Callable[[Path], duckdb.DuckDBPyConnection]
+) -> duckdb.DuckDBPyConnection:
+    path = finished.path / FILE_NAME
+    try:
+        connection = connect(path)
+    except duckdb.Error as error:
+        raise InputError(
+            f"Cannot open the warehouse of a {finished.status} run. If a program has it open for "
+            f"writing, close it there, and open it read-only. {error}"
+        ) from None
+    # An interrupted run has no such table. DuckDB would then try a variable here named `run`.
+    with suppress(duckdb.CatalogException):
+        for (version,) in connection.execute("select format_version from meta.run").fetchall():
+            require_known_format(version, path)
+    return connection
 
 
 @contextmanager
@@ -86,12 +100,11 @@ def executed(
     run: Run, query: str, parameters: Sequence[Any] = ()
 ) -> Iterator[duckdb.DuckDBPyConnection]:
     """Yield a user's query, ready for its rows to be fetched."""
-    with run.connect() as connection, interruptible(connection):
+    with _opened(run, guarded) as connection, interruptible(connection):
         try:
-            kinds = [statement.type.name for statement in connection.extract_statements(query)]
-            if not kinds:
+            if not connection.extract_statements(query):
                 raise SettingsError("The query is empty.")
-            if any(kind in _WRITING for kind in kinds):
+            if writes_files(connection, query):
                 raise SettingsError(
                     "A query may only read. To save its result, use `--format csv > FILE`, "
                     "or write the data frame."
@@ -99,6 +112,17 @@ def executed(
             yield connection.execute(query, parameters)
         except duckdb.Error as error:
             raise SettingsError(f"The query failed. {error}") from None
+
+
+def require_intact(run: Run, among: Callable[[str], bool], remedy: str) -> None:
+    """Raise unless the manifest, and the files that are about to be used, are as they were left."""
+    outputs = run.manifest["outputs"]
+    if found := list(discrepancies(run.path, among=lambda name: name in outputs and among(name))):
+        raise AuditError(f"Run {run.id} does not match its manifest. {' '.join(found)} {remedy}")
+
+
+def is_released(name: str) -> bool:
+    return name.startswith(f"{RELEASE}/")
 
 
 def open_run(path: str | PathLike[str], run: str | None = None) -> Run:
@@ -129,7 +153,7 @@ def open_run(path: str | PathLike[str], run: str | None = None) -> Run:
     """
     place = Path(path)
     if (place / MANIFEST).is_file() and run is None:
-        opened = Run(place.resolve())
+        opened = Run(_original(place.resolve()))
     else:
         output = output_of(place)
         opened = Run(output.folder(_chosen_id(output, run)))
@@ -142,12 +166,20 @@ def open_run(path: str | PathLike[str], run: str | None = None) -> Run:
 def output_of(path: Path) -> Output:
     """Return the output folder that a pipeline file names, or that a folder is or is in."""
     if (path / MANIFEST).is_file():
-        return Output(path.resolve().parent.parent)
+        return Output(_original(path.resolve()).parent.parent)
     if path.is_dir():
         return Output(path.absolute())
     if not path.exists():
         raise SettingsError(f"{path}: no such pipeline file or folder.")
     return Output(load_location(path).output)
+
+
+def _original(folder: Path) -> Path:
+    """Where no link can be made, `latest` is a folder of copies, which stands for its run."""
+    if folder.name.lower() != "latest":
+        return folder
+    original = Output(folder.parent).folder(read_manifest(folder)["run_id"])
+    return original if original.is_dir() else folder
 
 
 def _chosen_id(output: Output, asked: str | None) -> str:

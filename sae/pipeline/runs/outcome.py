@@ -1,9 +1,7 @@
 """Records how a run ended, in its manifest, warehouse and report, and publishes a good one."""
 
-import errno
 import json
 import os
-import shutil
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
@@ -16,8 +14,10 @@ from sae.environment import masked
 from sae.errors import OutputError, SaeError, SettingsError
 from sae.pipeline.harmonise.inputs import detected
 from sae.pipeline.job import log
+from sae.pipeline.runs.latest import Latest
 from sae.pipeline.runs.manifest import (
     MANIFEST,
+    REPORT,
     Content,
     Manifest,
     content_of,
@@ -25,18 +25,18 @@ from sae.pipeline.runs.manifest import (
     flush,
     now,
 )
-from sae.pipeline.runs.output import REPORT, SCRATCH, Output
+from sae.pipeline.runs.output import SCRATCH, Output
 from sae.pipeline.settings.schema import Settings
 from sae.pipeline.warehouse.comments import add_comments
-from sae.pipeline.warehouse.connection import FILE_NAME, Warehouse, connect
+from sae.pipeline.warehouse.connection import FILE_NAME, Warehouse
+from sae.pipeline.warehouse.read_only import read_only
 from sae.pipeline.warehouse.templates import literal
+from sae.platforms import lack_of_room, remove
 from sae.report.build import write_report
 
 _RESERVED_BYTES = 256_000
 
 Row = Sequence[str | float | None]
-
-_NO_ROOM = [os.strerror(code) for code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)]
 
 
 class Ending:
@@ -77,7 +77,8 @@ class Ending:
         with ThreadPoolExecutor(1) as pool:  # the warehouse is large, and the report only reads it
             sealing = pool.submit(content_of, self._folder / FILE_NAME)
             self._write_report()
-            shutil.rmtree(self._folder / SCRATCH, ignore_errors=True)
+            with suppress(OSError):
+                remove(self._folder / SCRATCH)
             self._seal({FILE_NAME: sealing.result()})
         if status == "published":
             self._output.publish(manifest)
@@ -88,7 +89,8 @@ class Ending:
         manifest = self._manifest
         manifest.status, manifest.exit_code = "failed", getattr(error, "exit_code", 1)
         manifest.error, manifest.finished_at = masked(message_of(error)), now()
-        (self._folder / REPORT).unlink(missing_ok=True)  # it may say that the run is published
+        with _trying("remove the report", error):
+            remove(self._folder / REPORT)  # it may say that the run is published
         if self.warehouse is not None:
             with _trying("finish the warehouse and the report", error):
                 self.warehouse.close()  # which also ends a transaction that the failure left open
@@ -102,6 +104,7 @@ class Ending:
         with _trying("write the manifest", error):
             self._seal({})
             manifest.write(self._folder)
+            Latest(self._output.path).tidy()
 
     def _stop(self) -> None:
         if self.warehouse is not None:
@@ -121,7 +124,7 @@ class Ending:
         add_comments(warehouse, self._settings)
 
     def _write_report(self) -> None:
-        with connect(self._folder / FILE_NAME, read_only=True) as connection:
+        with read_only(self._folder / FILE_NAME, self._folder / SCRATCH) as connection:
             write_report(connection, self._folder / REPORT)
 
     def _seal(self, sealed: dict[str, Content]) -> None:
@@ -203,12 +206,11 @@ def explained(error: BaseException, output: Path) -> BaseException:
             return SettingsError(
                 "The run ran out of memory. Raise --memory-limit, or lower --threads."
             )
-        for reason in _NO_ROOM:
-            if reason in str(cause):
-                return OutputError(
-                    f"Cannot write to {output}: {reason}. Free some space, or set [retention], "
-                    "and run again. The published run is untouched."
-                )
+        if reason := lack_of_room(cause):
+            return OutputError(
+                f"Cannot write to {output}: {reason}. Free some space, or set [retention], "
+                "and run again. The published run is untouched."
+            )
     is_about_files = isinstance(error, OSError | duckdb.IOException)
     if is_about_files and str(output) in f"{error} {getattr(error, 'filename', '')}":
         return unwritable(output, error)

@@ -2,7 +2,6 @@
 
 import logging
 import re
-import shutil
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -10,19 +9,18 @@ from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
+from sae import platforms
 from sae.errors import InputError, OutputError
-from sae.pipeline.runs.manifest import Manifest, flush, read_manifest, write_whole
+from sae.pipeline.runs.latest import Latest
+from sae.pipeline.runs.manifest import RELEASE, REPORT, Manifest, read_manifest
 from sae.pipeline.settings.publishing import RetentionSettings
 
 log = logging.getLogger("sae")
 
 SCRATCH = "scratch"
-RELEASE = "release"
-REPORT = "report.html"
 
 _ID_FORMAT = "%Y%m%dT%H%M%S.%fZ"
 _ID = re.compile(r"\d{8}T\d{6}\.\d{6}Z")
-_PENDING = ".latest-"  # + run id: the pointer that is about to replace `latest`
 _DISCARDED = ".discarded-"  # + run id: a folder that is not whole
 
 
@@ -49,13 +47,13 @@ class Output:
                     yield manifest
 
     def latest_id(self) -> str | None:
-        link, text = self._pointers()
-        if link.is_symlink():
-            return link.readlink().name
-        return text.read_text(encoding="utf-8-sig").strip() if text.is_file() else None
-
-    def _pointers(self) -> tuple[Path, Path]:
-        return self.path / "latest", self.path / "LATEST"
+        """Return the published run: the one that `latest` names, or if that is lost, the newest."""
+        latest = Latest(self.path)
+        if named := set(latest.named_ids()).intersection(self.run_ids()):
+            return max(named)  # pointers differ only if the older one could not be removed
+        unannounced = latest.pending_ids()
+        published = (each.run_id for each in self.manifests() if each.status == "published")
+        return next((run_id for run_id in published if run_id not in unannounced), None)
 
     @contextmanager
     def locked(self) -> Iterator[None]:
@@ -85,46 +83,29 @@ class Output:
         draft = self.folder(_DISCARDED + manifest.run_id)
         (draft / SCRATCH).mkdir(parents=True)
         manifest.write(draft)
-        draft.rename(self.folder(manifest.run_id))
+        platforms.rename(draft, self.folder(manifest.run_id))
 
     def publish(self, manifest: Manifest) -> None:
-        """Write the final manifest, and make the run the latest in one step."""
-        link, text = self._pointers()
-        pending = self.path / (_PENDING + manifest.run_id)
-        try:
-            pending.symlink_to(Path("runs", manifest.run_id), target_is_directory=True)
-            pointer, other = link, text
-        except OSError:
-            write_whole(pending, manifest.run_id + "\n")
-            pointer, other = text, link
-        manifest.write(self.folder(manifest.run_id))
-        flush(self.path / "runs")
-        if pointer.is_dir() and not pointer.is_symlink():
-            raise OutputError(
-                f"{pointer} is a folder, and must be a link. Move it away and run again."
-            )
-        pending.replace(pointer)
-        # Where names ignore case, the two pointers are one file.
-        if other.is_symlink() != pointer.is_symlink() and (other.is_symlink() or other.is_file()):
-            other.unlink()
-        flush(self.path)
+        """Write the final manifest, and make the run the latest."""
+        Latest(self.path).publish(self.folder(manifest.run_id), manifest)
 
     def tidy(self) -> None:
         """Clear up after runs that were killed."""
         for folder in (self.path / "runs").glob(f"{_DISCARDED}*"):
-            shutil.rmtree(folder, ignore_errors=True)
-        pending = {path.name.removeprefix(_PENDING) for path in self.path.glob(f"{_PENDING}*")}
+            with suppress(OSError):
+                platforms.remove(folder)
+        latest = Latest(self.path)
+        pending = latest.pending_ids()
         for manifest in self.manifests():
             was_unannounced = manifest.status == "published" and manifest.run_id in pending
             if manifest.status == "running" or was_unannounced:
                 self.abandon(manifest)
-        for path in self.path.glob(f".*{_PENDING[1:]}*"):
-            path.unlink()
+        latest.tidy()
 
     def abandon(self, manifest: Manifest) -> None:
         """Mark a run as interrupted. Its finished stages stay, for the next run to reuse."""
         self.clear_unpublished(manifest.run_id)
-        (self.folder(manifest.run_id) / REPORT).unlink(missing_ok=True)
+        platforms.remove(self.folder(manifest.run_id) / REPORT)
         manifest.status, manifest.exit_code, manifest.outputs = "interrupted", None, {}
         manifest.error = "The run was stopped before it finished."
         manifest.write(self.folder(manifest.run_id))
@@ -132,11 +113,13 @@ class Output:
     def clear_unpublished(self, run_id: str) -> None:
         """Remove scratch files, and release files that somebody could take for approved ones."""
         for name in (SCRATCH, RELEASE):
-            shutil.rmtree(self.folder(run_id) / name, ignore_errors=True)
+            with suppress(OSError):
+                platforms.remove(self.folder(run_id) / name)
 
     def remove(self, run_id: str) -> None:
-        discarded = self.folder(run_id).rename(self.folder(_DISCARDED + run_id))
-        shutil.rmtree(discarded)
+        discarded = self.folder(_DISCARDED + run_id)
+        platforms.rename(self.folder(run_id), discarded)
+        platforms.remove(discarded)
 
 
 def prune(output: Output, name: str, retention: RetentionSettings) -> None:

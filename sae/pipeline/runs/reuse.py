@@ -14,6 +14,7 @@ from sae.pipeline.runs.manifest import Content, Manifest, StageRecord, content_o
 from sae.pipeline.runs.output import Output
 from sae.pipeline.warehouse.connection import FILE_NAME, FILES, SCHEMAS, START, Warehouse
 from sae.pipeline.warehouse.templates import identifier, literal
+from sae.platforms import remove
 
 _MOST_RUNS_TRIED = 50
 
@@ -47,14 +48,16 @@ class Reusable:
             return found is None or found.result() == self.warehouse
 
     def _copy(self, folder: Path) -> None:
-        journalled = [name for name in FILES if (self.folder / name).exists()]
+        # Beside a finished run, a journal can only hold what an analyst has changed since.
+        wanted = [FILE_NAME] if self.warehouse else FILES
+        journalled = [name for name in wanted if (self.folder / name).exists()]
         for name in (*journalled, *self._files()):
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
             shutil.copyfile(self.folder / name, folder / name)
 
     def remove_from(self, folder: Path) -> None:
         for name in (*FILES, *self._files()):
-            (folder / name).unlink(missing_ok=True)
+            remove(folder / name)
 
     def _files(self) -> list[str]:
         return [name for stage in self.stages for name in stage.files]

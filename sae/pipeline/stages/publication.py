@@ -7,15 +7,16 @@ from pathlib import Path
 import pandas as pd
 
 from sae import __version__
-from sae.errors import AuditError, listed
+from sae.errors import AuditError, InputError, listed
 from sae.estimation.results import Note
 from sae.pipeline.delivery.sdmx import write_sdmx
 from sae.pipeline.job import Job, log, stage
-from sae.pipeline.runs.diff import changed_estimates, label_of
+from sae.pipeline.runs.diff import changed_estimates, label_of, released_estimates
 from sae.pipeline.runs.opening import Run
 from sae.pipeline.runs.output import Output
 from sae.pipeline.settings.publishing import RevisionSettings
 from sae.pipeline.warehouse.templates import literal
+from sae.platforms import shell_word
 from sae.report.atlas import Atlas
 from sae.report.exports import geojson_files, map_pictures
 from sae.report.pictures import Picture
@@ -98,8 +99,18 @@ def revisions(job: Job) -> None:
         return
     estimates = job.warehouse.frame("from results.estimates")
     settings = json.loads(job.settings.model_dump_json())
-    changes = changed_estimates(Run(output.folder(latest)), estimates, settings)
-    _judge(job, _published(changes), limits, latest)
+    old = Run(output.folder(latest))
+    try:
+        before = released_estimates(old)
+    except (AuditError, InputError) as error:
+        message = f"The published estimates cannot be compared with. {error}"
+        if limits.accept_from != latest:
+            raise AuditError(
+                f'{message} Restore that run, or set accept_from = "{latest}" in [revisions].'
+            ) from None
+        job.note(Note("revisions", f"{message} This is accepted."))
+        return
+    _judge(job, _published(changed_estimates(old, before, estimates, settings)), limits, latest)
 
 
 def _published(changes: pd.DataFrame) -> pd.DataFrame:
@@ -122,8 +133,8 @@ def _judge(job: Job, changes: pd.DataFrame, limits: RevisionSettings, latest: st
     if len(large):
         detail += f": {listed(map(label_of, large.to_dict('records')), most=5)}"
     remedy = (
-        f"See why with `sae diff {job.pipeline_file.name} {latest} {job.run_id}`. If the revision "
-        f'is meant, set accept_from = "{latest}" in [revisions].'
+        f"See why with `sae diff {shell_word(job.pipeline_file.name)} {latest} {job.run_id}`. "
+        f'If the revision is meant, set accept_from = "{latest}" in [revisions].'
     )
     is_accepted = not passed and limits.accept_from == latest
     check = {

@@ -25,12 +25,6 @@ _CONFIG: dict[str, Any] = {
 }
 
 
-def connect(path: Path, *, read_only: bool = False) -> duckdb.DuckDBPyConnection:
-    connection = duckdb.connect(path, read_only=read_only, config=dict(_CONFIG))
-    connection.execute("set enable_progress_bar = false")
-    return connection
-
-
 def interruptible(connection: duckdb.DuckDBPyConnection) -> AbstractContextManager[None]:
     """Have Ctrl-C end the connection's query, which DuckDB does only some of the time."""
 
@@ -45,7 +39,8 @@ class Warehouse:
     """A run's open warehouse. It keeps the SQL that it runs, under the name of the stage."""
 
     def __init__(self, path: Path, templates: Templates) -> None:
-        self.connection = connect(path)
+        self.connection = duckdb.connect(path, config=dict(_CONFIG))
+        self.configure(enable_progress_bar=False)
         self.templates = templates
         self.stage = START
         self.rendered: list[str] = []  # the SQL that the stage runner has yet to judge

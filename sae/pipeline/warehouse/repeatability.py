@@ -7,12 +7,12 @@ on its tokens, whatever their place: a doubt costs a stage done again, never a s
 from collections.abc import Iterable, Iterator
 from functools import cache
 from itertools import pairwise
-from typing import NamedTuple
 
 import duckdb
 
 from sae.pipeline.warehouse.connection import Warehouse
 from sae.pipeline.warehouse.templates import identifier
+from sae.pipeline.warehouse.tokens import Token, tokens_of
 
 # Others reach files (copy, attach) or leave their mark on the connection alone (set).
 _ON_TABLES = {"SELECT", "CREATE", "INSERT", "UPDATE", "DELETE", "MERGE_INTO", "ALTER", "DROP"}
@@ -39,12 +39,7 @@ _FUNCTIONS = """
 """
 
 
-class _Token(NamedTuple):
-    kind: str
-    text: str  # in lower case, without quotes
-
-
-_END = _Token("operator", ";")
+_END = Token("operator", ";")
 
 
 def are_repeatable_scripts(warehouse: Warehouse, scripts: Iterable[str]) -> bool:
@@ -60,7 +55,7 @@ def are_repeatable_scripts(warehouse: Warehouse, scripts: Iterable[str]) -> bool
 
 def are_repeatable(warehouse: Warehouse, texts: Iterable[str]) -> bool:
     """Return whether expressions or queries use no file, no clock and no random numbers."""
-    tokens = [token for text in texts for token in (*_tokens(text), _END)]
+    tokens = [token for text in texts for token in (*tokens_of(text), _END)]
     pairs = [(first.text, second.text) for first, second in pairwise(tokens)]
     if ("using", "sample") in pairs or any(token.text in _CHANGING_WORDS for token in tokens):
         return False
@@ -76,24 +71,14 @@ def _are_stable(warehouse: Warehouse, called: set[str]) -> bool:
     while new := called - seen:
         seen |= new
         for _, is_unstable, definition in warehouse.rows(_FUNCTIONS, [list(new)]):
-            tokens = _tokens(definition or "")
+            tokens = tokens_of(definition or "")
             if is_unstable or any(token.text in _CHANGING_WORDS for token in tokens):
                 return False
             called |= {name.text for name, following in pairwise(tokens) if following.text == "("}
     return True
 
 
-def _tokens(sql: str) -> list[_Token]:
-    encoded = sql.encode()  # DuckDB counts bytes
-    starts = [*duckdb.tokenize(sql), (len(encoded), None)]
-    return [
-        _Token(kind.name, encoded[start:end].decode().strip().strip("'\"").lower())
-        for (start, kind), (end, _) in pairwise(starts)
-        if kind is not None and kind.name != "comment"
-    ]
-
-
-def _dotted_names(tokens: list[_Token]) -> Iterator[str]:
+def _dotted_names(tokens: list[Token]) -> Iterator[str]:
     """Yield whatever could be a file's name: 'a.csv', "a.csv" and a.csv all are."""
     for before, token in pairwise([_END, *tokens]):
         if before.text.endswith("."):
