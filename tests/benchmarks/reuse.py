@@ -23,7 +23,7 @@ def main(first_seed=100, n_seeds=5, n_steps=20):
                 names, n_reused = office.step()
                 reused.append(n_reused)
                 print(f"seed {seed}: {n_reused:2} stages reused after", *names, flush=True)
-    print(f"All {len(reused)} reruns equal fresh runs; {sum(map(bool, reused))} reused stages.")
+    print(f"Of {len(reused)} reruns, {sum(map(bool, reused))} reused stages and equal fresh runs.")
 
 
 if __name__ == "__main__":

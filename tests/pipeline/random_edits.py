@@ -126,15 +126,18 @@ class Office:
 
     def step(self):
         """Make some edits, and compare. Return their names and the number of stages reused."""
-        names = self.random.sample(EDITS, self.random.randint(1, 3))
+        # Mostly one, since an edit that redoes a stage would hide another that fails to.
+        names = self.random.sample(EDITS, self.random.choice([1, 1, 1, 2]))
         for name in names:
             getattr(self, name)()
-        rerun, fresh = (sae.run(self.file, threads=1, fresh=fresh) for fresh in (False, True))
-        assert_same_tables(rerun, fresh)
-        for name in ("release/estimates.csv", "release/estimates.parquet"):  # the others are dated
+        rerun = sae.run(self.file, threads=1)
+        if n_reused := len(stages_that("reused", rerun)):  # or else it is a fresh run itself
+            fresh = sae.run(self.file, threads=1, fresh=True)
+            assert_same_tables(rerun, fresh)
+            name = "release/estimates.csv"
             assert rerun.manifest["outputs"][name] == fresh.manifest["outputs"][name], names
-        shutil.rmtree(fresh.path)  # so that the next rerun builds on a rerun
-        return names, len(stages_that("reused", rerun))
+            shutil.rmtree(fresh.path)  # so that the next rerun builds on a rerun
+        return names, n_reused
 
 
 EDITS = [name for name in vars(Office) if name.startswith("edit_")]

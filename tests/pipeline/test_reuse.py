@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 from hashlib import sha256
+from itertools import islice
 from pathlib import Path
 
 import duckdb
@@ -237,8 +238,9 @@ def test_the_target_of_a_link_is_in_the_key_and_the_manifest(file, tmp_path, lin
 
 def test_reruns_equal_fresh_runs_after_random_edits(tmp_path):
     office = Office(tmp_path, seed=0)
-    sae.run(office.file, threads=1)
-    assert any([office.step()[1] for _ in range(3)])  # noqa: C419 (every step must be taken)
+    steps = (office.step() for _ in range(20))
+    compared = (names for names, n_reused in steps if n_reused)
+    assert len(list(islice(compared, 2))) == 2
 
 
 def test_a_step_that_creates_a_schema_can_be_done_again(file):
