@@ -193,9 +193,11 @@ class Casts:
             separators = numbers.OTHER_MARK[decimal] + " '"
         pattern = literal(numbers.pattern(decimal, separators))
         if found := self._first(column, f"{rows} and not regexp_full_match({text}, {pattern})"):
+            is_first = ", row 1, column " in found
             raise InputError(
                 f"{found} is not a number with the decimal mark {decimal!r}. Correct it, list it "
                 "under `missing` if it means no answer, or set `decimal` and `thousands`."
+                + (" If this row holds units or a second header, delete it." if is_first else "")
             )
         # Characters without a counterpart are deleted.
         return f"translate({text}, {literal(decimal + separators)}, '.')::double"

@@ -11,6 +11,7 @@ from sae.readers.limits import MAX_LINE_CHARACTERS
 from sae.readers.part import Part
 
 BLOCK_CHARACTERS = 1 << 23
+_UNDECODABLE, _ZERO = "\ufffd", "\0"
 
 
 def decoded_file(path: Path) -> str:
@@ -51,9 +52,14 @@ class TextPart(Part):
                     stream.seek(0)
                 yield stream
         except UnicodeError:
+            problem = f"line {self._first_line_with(_UNDECODABLE):,} is not {self.encoding} text"
+            if self.options.encoding is None and self.encoding == "utf-8":
+                raise self.fault(
+                    f"{problem}, though other lines are. Type its accents again, or join the "
+                    "file's parts again after saving each as UTF-8."
+                ) from None
             raise self.fault(
-                f"line {self._first_undecodable_line():,} is not {self.encoding} text. "
-                "Set `encoding`, such as 'cp1252', or save the whole file as UTF-8."
+                f"{problem}. Set `encoding`, such as 'cp1252', or save the whole file as UTF-8."
             ) from None
 
     def block(self, stream: TextIO, size: int = BLOCK_CHARACTERS) -> str:
@@ -65,14 +71,15 @@ class TextPart(Part):
         text = (start + rest).removesuffix("\x1a")
         if "\0" in text:
             raise self.fault(
-                "holds zero bytes, so it is damaged or is not text. "
-                "Copy it again, or set `format` or `encoding`."
+                f"line {self._first_line_with(_ZERO):,} holds a zero byte, which text does not. "
+                "If an export padded the values so, remove these bytes; otherwise copy the file "
+                "again, or set `format` or `encoding`."
             )
         return text
 
-    def _first_undecodable_line(self) -> int:
+    def _first_line_with(self, character: str) -> int:
         try:
             with self.file.path.open(encoding=self.encoding, errors="replace") as stream:
-                return next((n for n, line in enumerate(stream, start=1) if "\ufffd" in line), 1)
+                return next((n for n, line in enumerate(stream, start=1) if character in line), 1)
         except UnicodeError:
             return 1

@@ -1,10 +1,13 @@
+import shutil
 import tomllib
+from pathlib import Path
 
+import pandas as pd
 import pytest
 from typer.testing import CliRunner
 
 from sae.cli import app
-from sae.errors import OutputError
+from sae.errors import InputError, OutputError
 from sae.pipeline.drafting.draft import draft_pipeline
 from tests.pipeline.audited import run_through
 from tests.unit.saved_files import FORMATS
@@ -75,6 +78,37 @@ def test_the_draft_runs_on_the_reference_files(reference, tmp_path, survey, cens
     estimates = estimates_of(draft + "replicates = 5\n", tmp_path)
     rates = estimates.query(f"model == 'main' and indicator == 'fgt0' and level == '{area}'")
     assert rates["estimate"].between(0, 1).sum() == n_areas
+
+
+def test_the_draft_takes_the_sheets_that_belong_together_and_says_so(tmp_path):
+    survey, census = small_country()
+    with pd.ExcelWriter(tmp_path / "a.xlsx", engine="openpyxl") as book:
+        pd.DataFrame({"code": [1], "name": ["North"]}).to_excel(book, sheet_name="Codes")
+        census.to_excel(book, sheet_name="Census 2020", index=False)
+        survey.to_excel(book, sheet_name="ENIGH", index=False)
+    draft = draft_pipeline(tmp_path / "a.xlsx", tmp_path / "a.xlsx", folder=tmp_path)
+    settings = tomllib.loads(draft)
+    assert (settings["survey"]["sheet"], settings["census"]["sheet"]) == ("ENIGH", "Census 2020")
+    assert "Is ENIGH the survey's sheet? There is also Codes, Census 2020." in draft
+
+
+def test_the_draft_of_a_real_workbook_with_several_sheets(cases):
+    path = cases / "files/init-multi-sheet/datasets.xlsx"
+    draft = draft_pipeline(path, path, folder=path.parent)
+    assert tomllib.loads(draft)["survey"]["sheet"] == "mtcars"
+    assert "There is also chickwts, quakes." in draft
+
+
+def test_the_draft_uses_a_dictionary_beside_the_data_and_prints_no_record(cases, tmp_path):
+    shutil.copytree(cases / "files/init-on-cspro-dat", tmp_path, dirs_exist_ok=True)
+    files = tmp_path / "survey.csv", tmp_path / "census.dat"
+    draft = draft_pipeline(*files, folder=tmp_path)
+    census = tomllib.loads(draft)["census"]
+    assert (Path(census["dictionary"]).name, census["record"]) == ("census.dcf", "HOUSING")
+    (tmp_path / "census.dcf").unlink()
+    with pytest.raises(InputError, match="for a fixed-width file, set `layout`") as refusal:
+        draft_pipeline(*files, folder=tmp_path)
+    assert "10101030" not in draft + str(refusal.value)
 
 
 def test_published_estimates_get_a_draft_of_an_area_level_model(reference, tmp_path):

@@ -7,9 +7,11 @@ import gzip
 import json
 import shutil
 import sqlite3
+import struct
 import zipfile
 from contextlib import closing
 from functools import partial
+from pathlib import Path
 from xml.sax.saxutils import escape
 
 import duckdb
@@ -129,6 +131,21 @@ def _write_sqlite(frame, path):
         frame.to_sql("households", database, index=False)
 
 
+def write_dbase(frame, path, *, encoding="utf-8", driver=0, deleted=()):
+    header, records = b"", [b"*" if n in deleted else b" " for n in range(len(frame))]
+    for name, column in frame.items():
+        is_text, decimals = column.dtype == "str", 2 * (column.dtype == float)
+        header += struct.pack(
+            "<11sc4xBB14x", name.encode(), b"C" if is_text else b"N", 24, decimals
+        )
+        for n, value in enumerate(column):
+            cell = "" if pd.isna(value) else value if is_text else f"{value:24.{decimals}f}"
+            records[n] += cell.encode(encoding).ljust(24)
+    sizes = len(frame), len(header) + 33, len(records[0])
+    start = struct.pack("<4BIHH17xB2x", 3, 120, 1, 1, *sizes, driver)
+    Path(path).write_bytes(start + header + b"\r" + b"".join(records) + b"\x1a")
+
+
 def _fixed_lines(frame):
     """Return lines of record type 1 between lines of type 2, and each column's position."""
     layout, lines, start = {}, pd.Series("1", frame.index), 2
@@ -190,6 +207,28 @@ def _json_dictionary(layout, kinds):
     return json.dumps({"recordType": {"start": 1, "length": 1}, "levels": [level]})
 
 
+def ipums(frame, stem):
+    lines, layout = _fixed_lines(frame)
+    stem.with_suffix(".dat").write_bytes(lines.encode("latin-1"))
+    variables = "".join(
+        f'<var name="{name.upper()}" dcml="{at["decimals"]}" rectype="1">'
+        f'<location StartPos="{at["start"]}" EndPos="{at["start"] + 13}" width="14"/>'
+        f'<varFormat type="{"character" if frame[name].dtype == "str" else "numeric"}"/></var>'
+        for name, at in layout.items()
+    )
+    stem.with_suffix(".xml").write_text(
+        '<?xml version="1.0"?><codeBook xmlns="ddi:codebook:2_5"><fileDscr><fileTxt>'
+        '<fileStrc type="hierarchical">'
+        '<recGrp recidvar="RECTYPE" rectype="2"><labl>Person Record</labl></recGrp>'
+        '<recGrp recidvar="RECTYPE" rectype="1"><labl>Household Record</labl></recGrp>'
+        '</fileStrc><fileType charset="ISO-8859-1"/></fileTxt></fileDscr><dataDscr>'
+        '<var name="RECTYPE" rectype="1 2"><location StartPos="1" EndPos="1"/></var>'
+        f"{variables}</dataDscr></codeBook>"
+    )
+    paths = {"path": str(stem.with_suffix(".dat")), "dictionary": str(stem.with_suffix(".xml"))}
+    return paths | {"record": "household"}
+
+
 def _by(suffix, write, **options):
     return partial(written, suffix=suffix, write=partial(write, **options))
 
@@ -212,6 +251,8 @@ FORMATS = {
     "fixed_width": fixed_width,
     "cspro": partial(cspro, describe=_ini_dictionary),
     "cspro_8": partial(cspro, describe=_json_dictionary),
+    "ipums": ipums,
+    "dbase": _by(".dbf", write_dbase),
     "gzip": partial(gzipped, save=text),
     "file_per_region": file_per_region,
 }
@@ -232,7 +273,44 @@ TEXT_FORMS = {
         text, sep=";", edit=lambda rows: "Households, 2020\n;;\n\n" + rows.replace("\n", "\n;;\n\n")
     ),
     "declared_delimiter": partial(text, sep=";", edit=lambda rows: f"sep=;\n{rows}"),
+    "separator_and_notes": partial(
+        text, edit=lambda rows: rows.replace("\n", ",\n", 1) + "\nSource: Census, 2020\n"
+    ),
     "loose_header": loose_header,
     "all_quoted": partial(text, quoting=1, na_rep="NA", edit=lambda s: s.replace('","', '", "')),
     "row_names": partial(text, index=True, na_rep="."),
 }
+
+
+def r_vector(kind, items, **attributes):
+    """Return a vector in R's text serialisation. `class_` stands for `class`."""
+    flags = kind | (512 if attributes else 0) | (256 if "class_" in attributes else 0)
+    pairs = "".join(
+        f"1026\n1\n{_r_word(name.rstrip('_'))}{value}" for name, value in attributes.items()
+    )
+    return f"{flags}\n{len(items)}\n{''.join(items)}" + (f"{pairs}254\n" if pairs else "")
+
+
+def _r_word(word):
+    """Text is marked as ASCII, and bytes as in the file's own encoding."""
+    if isinstance(word, str):
+        return f"262153\n{len(word)}\n{word}\n"
+    return f"9\n{len(word)}\n" + "".join(f"\\{byte:03o}" for byte in word) + "\n"
+
+
+def r_words(*items):
+    return r_vector(16, [_r_word(item) for item in items])
+
+
+def r_reals(*items, **attributes):
+    return r_vector(14, [f"{item!r}\n" for item in items], **attributes)
+
+
+def r_file(columns, encoding=None):
+    """Return an .rds file of a data frame. Only R's third format declares an encoding."""
+    frame = r_vector(
+        19, list(columns.values()), names=r_words(*columns), class_=r_words("tbl_df", "data.frame")
+    )
+    if encoding is None:
+        return f"A\n2\n262658\n131840\n{frame}"
+    return f"A\n3\n262658\n197888\n{len(encoding)}\n{encoding}\n{frame}"

@@ -12,31 +12,9 @@ from hypothesis import strategies as st
 
 from sae.errors import InputError
 from sae.readers import limits, part, text
-from sae.readers.casts import Casts
-from sae.readers.options import ReadOptions
-from sae.readers.source import open_source
-from tests.unit.saved_files import FORMATS, TEXT_FORMS
+from tests.unit.loading import load, saved, values
+from tests.unit.saved_files import FORMATS, TEXT_FORMS, r_file, r_reals, r_words
 from tests.unit.small_country import small_country
-
-DATABASE = duckdb.connect()
-
-
-def load(path, columns=None, **options):
-    path, options = Path(path), ReadOptions(**options)
-    source = open_source(path, options, scratch=path.parent / "scratch")
-    reading = source.load(DATABASE, "loaded", columns or source.columns)
-    return reading, Casts(DATABASE, "loaded", reading, options)
-
-
-def values(expression):
-    return [
-        row[0] for row in DATABASE.sql(f"select {expression} from loaded order by _row").fetchall()
-    ]
-
-
-def saved(folder, content, name="data.csv"):
-    (folder / name).write_bytes(content.encode() if isinstance(content, str) else content)
-    return folder / name
 
 
 @pytest.fixture(scope="module")
@@ -145,8 +123,12 @@ def test_marks_inside_values_are_not_taken_for_the_delimiter(
         ("a.csv", 'a,b\n1,"x\n2,y\n3,"z\n', "quote that is not closed .* line 2"),
         ("a.csv", 'a,b\n1,x\n2,"y', "quote that is not closed .* line 3"),
         ("a.csv", "a,A\n1,2\n", "2 columns named 'a'"),
-        ("a.csv", "a,b\n1,2\n\0\0\0" + "1,2\n" * 9, "zero bytes"),
-        ("a.csv", "a,b\n1,é\n".encode() + b"2,\xe9\n", "line 3 is not utf-8"),
+        ("a.csv", "a,b\n1,2\n\0\0\0" + "1,2\n" * 9, "zero byte"),
+        (
+            "a.csv",
+            "a,b\n1,é\n".encode() + b"2,\xe9\n",
+            "line 3 is not utf-8 text, though other lines",
+        ),
         ("a.csv", "a,b\n1," + "x" * 100_001, "'b', row 1 is past the limit of 100,000"),
         ("a.csv", "x," * 20_000 + "x\n", "20,001 columns, past the limit"),
         ("a.csv", b"PK\x03\x04", "looks like a zip or spreadsheet file"),
@@ -259,36 +241,19 @@ def test_stata_text_in_an_unexpected_encoding_is_read(tmp_path, version, encodin
 
 
 def test_r_columns_from_haven_and_bit64_keep_their_labels_and_digits(tmp_path):
-    def vector(kind, items, **attributes):
-        flags = kind | (512 if attributes else 0) | (256 if "class_" in attributes else 0)
-        pairs = "".join(
-            f"1026\n1\n{word(name.rstrip('_'))}{value}" for name, value in attributes.items()
-        )
-        return f"{flags}\n{len(items)}\n{''.join(items)}" + (f"{pairs}254\n" if pairs else "")
-
-    def word(letters):
-        return f"262153\n{len(letters)}\n{letters}\n"
-
-    def words(*items):
-        return vector(16, [word(item) for item in items])
-
-    def reals(*items, **attributes):
-        return vector(14, [f"{item!r}\n" for item in items], **attributes)
-
     ids = [2**53 + 1, 2**60 + 1]
-    columns = [
-        reals(*np.array(ids).view(float).tolist(), class_=words("integer64")),
-        reals(
+    columns = {
+        "id": r_reals(*np.array(ids).view(float).tolist(), class_=r_words("integer64")),
+        "roof": r_reals(
             1,
             9,
-            labels=reals(1, 9, names=words("Tiles", "Refused")),
-            label=words("Roof"),
-            na_values=reals(9),
-            class_=words("haven_labelled_spss", "haven_labelled", "vctrs_vctr", "double"),
+            labels=r_reals(1, 9, names=r_words("Tiles", "Refused")),
+            label=r_words("Roof"),
+            na_values=r_reals(9),
+            class_=r_words("haven_labelled_spss", "haven_labelled", "vctrs_vctr", "double"),
         ),
-    ]
-    frame = vector(19, columns, names=words("id", "roof"), class_=words("tbl_df", "data.frame"))
-    reading, _ = load(saved(tmp_path, f"A\n2\n262658\n131840\n{frame}", "a.rds"))
+    }
+    reading, _ = load(saved(tmp_path, r_file(columns), "a.rds"))
     assert (values("id"), values("roof")) == (ids, [1, None])
     assert reading.value_labels == {"roof": {1: "Tiles", 9: "Refused"}}
     assert reading.variable_labels == {"roof": "Roof"}
@@ -341,29 +306,6 @@ def test_a_stata_integer_keeps_its_type_when_only_a_later_chunk_has_a_gap(tmp_pa
     frame.to_stata(tmp_path / "a.dta", write_index=False, version=118, convert_strl=["note"])
     assert load(tmp_path / "a.dta")[1].types == {"age": "tinyint", "note": "varchar"}
     assert (values("age"), values("note")[-1]) == (ages, "long long long")
-
-
-@given(
-    numbers=st.lists(st.decimals(-(10**9), 10**9, places=4), min_size=1, max_size=6),
-    places=st.integers(0, 4),
-    marks=st.sampled_from([".", ",", ".,", ",.", ", ", ".'", ",\u202f"]),
-    is_stated=st.booleans(),
-)
-def test_a_number_is_read_rightly_or_called_ambiguous(folder, numbers, places, marks, is_stated):
-    spelling = str.maketrans({".": marks[0], ",": marks[1:]})
-    cells = [f"{number:,.{places}f}" for number in numbers]
-    path = saved(folder, "x;y\n" + "".join(f"{cell.translate(spelling)};a\n" for cell in cells))
-    _, casts = load(path, decimal=marks[0] if is_stated else None)
-    try:
-        found = values(casts.number("x"))
-    except InputError as error:
-        found = str(error)
-    if isinstance(found, str):
-        assert not is_stated
-        assert places in (0, 3)
-        assert "Set `decimal`" in found
-    else:
-        assert found == [float(cell.replace(",", "")) for cell in cells]
 
 
 @pytest.mark.parametrize(
