@@ -3,6 +3,45 @@
 name: inputs
 meta: {stage: inputs}
 expectations:
+  # Codes
+  - type: expect_column_values_to_be_between
+    kwargs: {column: n_faults, max_value: 0}
+    severity: critical
+    meta:
+      name: codes_keep_digits
+      table: audit.key_codes
+      where: fault = 'rounded'
+      subject: term
+      found: "codes of {term} that have lost digits: {detail}"
+      expected: every digit of a code, or else different places become one
+      remedy: Export the column again from its origin, as text or as a long integer. If you know
+        that the codes are intact, waive this check.
+
+  - type: expect_column_values_to_be_between
+    kwargs: {column: n_faults, max_value: 0}
+    severity: critical
+    meta:
+      name: joined_codes_differ
+      table: audit.key_codes
+      where: fault = 'joined'
+      subject: term
+      found: "{term} computed as {detail}"
+      expected: a code of its own for each combination
+      remedy: Put a mark between the parts, as in concat_ws('-', state, district).
+
+  - type: expect_column_values_to_be_between
+    kwargs: {column: n_faults, max_value: 0}
+    severity: critical
+    meta:
+      name: merges_keep_places_apart
+      table: audit.key_codes
+      where: fault = 'pooled'
+      subject: term
+      found: "{term} computed as {detail}"
+      expected: finer places that stay apart when their parents are merged
+      remedy: Merge with [recode] or [[crosswalk]], which keep them apart. If places with the same
+        code are one place, waive this check.
+
   # Linkage
   - type: expect_column_values_to_be_between
     kwargs: {column: n_matched, min_value: 1}

@@ -71,6 +71,14 @@ def miscoded_without_the_sample(survey, census):
     return (survey, census), {"census": {"includes_survey": False}, "indicators": {"by": ["sex"]}}
 
 
+def damaged_codes(survey, census):
+    for frame in (survey, census):
+        frame["province"] = frame["state"].map({"north": 11, "south": 12, "west": 21})
+    survey["stratum"] = "1.2E+17"
+    design = {"strata": "stratum", "psu": "district + psu"}
+    return (survey, census), {"columns": {"state": "province // 10"}, "survey": design}
+
+
 def gaps(survey, census):
     census["age"] = census["age"].mask(place(census, "west", "08") | place(census, "west", "07"))
     survey.loc[:40, "income"] = None
@@ -160,6 +168,11 @@ PLANTED = {
         "whole_areas_weigh_one": "only a part was sampled: west/20",
         "areas_sampled_whole": "west/20",
         "complete_groups": "sex missing in 1 rows of the survey",
+    },
+    damaged_codes: {
+        "codes_keep_digits": "survey.strata that have lost digits",
+        "joined_codes_differ": "survey.psu computed as 'district + psu'",
+        "merges_keep_places_apart": "use the same codes of district, in 1",
     },
     one_odd_state: {
         "similar_spreads": "age in north",

@@ -85,11 +85,14 @@ def test_labels_that_look_like_codes_do_not_match_the_wrong_category():
     assert matched(survey, coded("census", "none", "1", "2", "4"))[0] == ["none", "1", "2", "3 (4)"]
 
 
-def test_one_code_with_two_labels_gets_a_warning():
+def test_one_code_with_two_labels_gets_a_warning_and_swapped_labels_decide():
     survey = coded("survey", "1", "2", labels={1: "Urban", 2: "Rural"})
     codes, notes = matched(survey, coded("census", "1", "2", labels={1: "Rural", 2: "urban"}))
+    assert codes == ["2", "1"]
+    assert "1 is 'Urban' against 'Rural'" in notes["matched_by_label"]
+    codes, notes = matched(survey, coded("census", "1", "2", labels={1: "Town", 2: "Rural"}))
     assert codes == ["1", "2"]
-    assert "1 is 'Urban' against 'Rural'" in notes["labels_differ"]
+    assert "1 is 'Urban' against 'Town'" in notes["labels_differ"]
 
 
 def test_a_place_may_leave_out_its_parent_only_if_its_code_is_unique():

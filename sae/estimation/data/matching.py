@@ -4,80 +4,19 @@ A code is unique only within its parent, so a place is a path of codes, one per 
 is a path of one code.
 """
 
-import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from difflib import get_close_matches
 from itertools import islice
-from typing import Any, Self
+from typing import Self
 
 from sae.errors import InputError, listed
-from sae.estimation.data.codes import number_key, spelling_key
+from sae.estimation.data.codebook import Codebook, Labels
+from sae.estimation.data.codes import spelling_key
 from sae.estimation.results import Note
 
 CodePath = tuple[str | None, ...]
 _MOST_SUGGESTIONS = 30
-
-
-class Labels:
-    """A column's value labels, found under any spelling of the code."""
-
-    def __init__(self, labels: Mapping[Any, str] | None = None) -> None:
-        self._labels = {number_key(str(code)): label for code, label in (labels or {}).items()}
-
-    def __bool__(self) -> bool:
-        return bool(self._labels)
-
-    def without(self, codes: Iterable[str]) -> "Labels":
-        keys = set(map(number_key, codes))
-        return Labels({key: label for key, label in self._labels.items() if key not in keys})
-
-    def of(self, code: str) -> str | None:
-        return self._labels.get(number_key(code)) if self._labels else None
-
-
-class Codebook:
-    """The codes that one source uses in one column, or within one place."""
-
-    def __init__(self, counts: Mapping[str, int], labels: Labels | None = None) -> None:
-        self._spellings: dict[str, str] = {}
-        self._by_number: dict[str, list[str]] = defaultdict(list)
-        self._by_name: dict[str, list[str]] = defaultdict(list)
-        self.labels = labels or Labels()
-        # The commonest spelling stands for the others.
-        for code in sorted(counts, key=lambda code: (-counts[code], code)):
-            if self._spellings.setdefault(spelling_key(code), code) == code:
-                self._by_number[number_key(code)].append(code)
-                self._by_name[number_key(self.labels.of(code) or code)].append(code)
-
-    @property
-    def look_alikes(self) -> list[list[str]]:
-        """The groups of codes, such as 07 and 7, that differ only in leading zeros."""
-        return [sorted(codes) for codes in self._by_number.values() if len(codes) > 1]
-
-    def by_code(self, code: str) -> list[str]:
-        """Return the codes that `code` may be a spelling of: none, one, or several."""
-        if (spelling := self._spellings.get(spelling_key(code))) is not None:
-            return [spelling]
-        return self._by_number.get(number_key(code), [])
-
-    def by_name(self, name: str) -> list[str]:
-        """Return the codes that have this label or, if they have none, are this text."""
-        return self._by_name.get(number_key(name), [])
-
-    def nearest(self, name: str) -> str | None:
-        """Return a name that is nearly this one. Numbers are never near each other."""
-        if not any(character.isalpha() for character in name):
-            return None
-        names = {_unaccented(key): codes[0] for key, codes in self._by_name.items()}
-        close = get_close_matches(_unaccented(number_key(name)), names, n=1, cutoff=0.75)
-        return (self.labels.of(names[close[0]]) or names[close[0]]) if close else None
-
-
-def _unaccented(text: str) -> str:
-    letters = unicodedata.normalize("NFD", text)
-    return "".join(letter for letter in letters if not unicodedata.combining(letter))
 
 
 @dataclass(frozen=True)
@@ -189,7 +128,13 @@ class _Level:
         self.books = {p: Codebook(theirs.get(p, {}), self.their_labels) for p in codes}
         self.own_books = {parent: Codebook(counts) for parent, counts in codes.items()}
         entries = [(parent, code) for parent, counts in codes.items() for code in counts]
-        self.is_by_label = self._labels_match_better(entries)
+        self.renumbered = self.labels.renumbered(self.their_labels, {code for _, code in entries})
+        self.is_by_label = bool(self.renumbered) or self._labels_match_better(entries)
+        self.claimed = {
+            (parent, found)
+            for parent, code in (entries if self.renumbered else ())
+            for found in self.books[parent].by_name(self.labels.of(code) or "")
+        }
         self.unmatched: list[tuple[CodePath, str]] = []
         self.spellings: dict[tuple[CodePath, str | None], str] = {
             entry: self._spelling(*entry) for entry in entries
@@ -197,13 +142,20 @@ class _Level:
 
     def notes(self) -> Iterator[Note]:
         where, other = self.where, self.reference.source
-        if self.is_by_label:
+        if self.renumbered:
+            yield Note(
+                "matched_by_label",
+                f"{where} and the {other} give the same labels to different codes, so they were "
+                f"matched by label: {listed(self._label_conflicts(), 5)}. If the codes are right "
+                f"and the labels wrong, use `{self.column} + 0` under [columns], which has none.",
+            )
+        elif self.is_by_label:
             yield Note("matched_by_label", f"{where} was matched to the {other} by label.", "info")
         if merged := self._merged():
             yield Note(
                 "spellings_merged",
                 f"{where} spells one code in several ways: {listed(merged)}. "
-                f"If these are different codes, rename them {self.mend}.",
+                f"If these are different codes, give each spelling a new code {self.mend}.",
             )
         if not other and (alike := self._look_alikes()):
             yield Note(
@@ -212,7 +164,7 @@ class _Level:
                 f"{listed(alike)}. If they are one code, cast the column to integer (in a file, "
                 "under [columns]).",
             )
-        if conflicts := self._label_conflicts():
+        if not self.renumbered and (conflicts := self._label_conflicts()):
             yield Note(
                 "labels_differ",
                 f"{where} and the {other} label one code differently: {listed(conflicts)}. "
@@ -252,7 +204,9 @@ class _Level:
         label = self.labels.of(code) if self.is_by_label else None
         found = book.by_name(label or code) if self.is_by_label else []
         if not found and label is None:
-            found = book.by_code(code)
+            found = [own for own in book.by_code(code) if (parent, own) not in self.claimed]
+        if len(found) > 1 and label is not None:  # places may share a name
+            found = [own for own in book.by_code(code) if own in found] or found
         if len(found) > 1:
             raise InputError(
                 f"{self.where} holds {shown((*parent, label or code))}, "
@@ -263,8 +217,8 @@ class _Level:
             return found[0]
         self.unmatched.append((parent, code))
         # Under its number, a code that failed to match by label could pass for another.
-        if label is not None:
-            return f"{label} ({code})"
+        if label is not None or book.by_code(code):
+            return f"{label or 'no label'} ({code})"
         return self.own_books[parent].by_code(code)[0]
 
     def _merged(self) -> list[str]:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from sae.errors import InputError, listed
-from sae.estimation.data.grouping import place_names, rank_rows
+from sae.estimation.data.grouping import place_names
 from sae.estimation.data.inputs import DirectEstimates, Survey
 from sae.estimation.direct.estimator import estimate_direct
 from sae.estimation.direct.variances import USABLE, check_direct, variance_status
@@ -19,6 +19,7 @@ from sae.estimation.indicators.definitions import (
 from sae.estimation.indicators.measures import resolve_lines
 from sae.estimation.results import Result, summarise
 from sae.estimation.targets import Targets
+from sae.pipeline.data.design_codes import strata_and_psus
 from sae.pipeline.data.poor_counts import with_census_counts
 from sae.pipeline.job import Job
 from sae.spec.specification import targets_of
@@ -38,28 +39,15 @@ def _survey(job: Job, condition: str) -> Survey:
     design = job.settings.survey
     assert design is not None
     units = job.warehouse.frame(f"from design.survey where {condition} order by _row")
-
-    strata = [*path_of(job, design.strata), "_strata"]
-    psu = [*strata, *path_of(job, design.psu), "_psu"]
+    strata, psu = strata_and_psus(job, units)
     return Survey(
         units,
         welfare=units["_welfare"].to_numpy(),
         size=units["_size"].to_numpy(),
         weight=units["_weight"].to_numpy() if design.weight else None,
-        strata=rank_rows(units, strata) if design.strata else None,
-        psu=rank_rows(units, psu) if design.psu else None,
+        strata=strata,
+        psu=psu,
     )
-
-
-def path_of(job: Job, column: str | None) -> tuple[str, ...]:
-    """A stratum or PSU that is a geography level has a code unique only within its parent."""
-    geography = job.settings.geography
-    for level in geography.levels:
-        given = job.settings.columns.get(level, level)
-        spelling = given if isinstance(given, str) else given.survey or level
-        if column in (level, spelling):
-            return geography.hierarchy.path(level)
-    return ()
 
 
 def poverty_lines(job: Job) -> list[Line]:

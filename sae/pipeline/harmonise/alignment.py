@@ -3,17 +3,18 @@
 The user's recode maps come first, then crosswalks between boundaries, then the census's spelling.
 """
 
-from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import pandas as pd
 
 from sae.errors import InputError, listed
-from sae.estimation.data.codes import number_key
-from sae.estimation.data.matching import Codebook, Coded, CodePath, match, shown
+from sae.estimation.data.codebook import Codebook
+from sae.estimation.data.codes import number_key, spelling_key
+from sae.estimation.data.matching import Coded, CodePath, match, shown
 from sae.estimation.results import Note
 from sae.pipeline.harmonise.inputs import crosswalk_inputs
+from sae.pipeline.harmonise.merges import Separation, merge_notes
 from sae.pipeline.harmonise.staged_view import Staged
 from sae.pipeline.job import Job
 from sae.pipeline.settings.schema import Settings
@@ -27,6 +28,7 @@ class Remapping:
 
     coded: Coded
     notes: list[Note] = field(default_factory=list)
+    apart: Separation = field(default_factory=Separation)
 
     def __post_init__(self) -> None:
         self.found = self.coded
@@ -51,6 +53,8 @@ class Remapping:
         for code in codes:
             # Where the source has both 07 and 7, the key 7 stands for only one of them.
             found = [key for key in keys.by_code(code) if own.by_code(key) == own.by_code(code)]
+            if code in targets and sum(spelling_key(k) == spelling_key(code) for k in targets) > 1:
+                found = [code]  # the map tells these spellings apart
             if found := found or keys.by_code(labels.of(code) or ""):
                 chosen[code] = found[0]
         kept = Codebook(dict.fromkeys(codes - chosen.keys(), 1))
@@ -93,30 +97,23 @@ class Remapping:
         respelt = match(arrivals, self.coded).paths
         paths = {path: respelt[moved[path]] if path in moved else path for path in projection}
         changed = next(iter(targets.values()))
-        self._apply(self._kept_apart(paths, 1 + max(map(self.coded.columns.index, changed))))
-
-    def _kept_apart(self, paths: dict[CodePath, CodePath], depth: int) -> dict[CodePath, CodePath]:
-        """Keep PSU 1 of one district from merging with PSU 1 of the district that it joins."""
-        if depth == len(self.coded.columns):
-            return paths
-        origins = defaultdict(set)
-        for old, new in paths.items():
-            origins[new[: depth + 1]].add(old[:depth])
-        renamed = {
-            old: (*new[:depth], shown(old[: depth + 1]), *new[depth + 1 :])
-            for old, new in paths.items()
-            if new[depth] is not None and len(origins[new[: depth + 1]]) > 1
-        }
-        if renamed:
-            self.notes.append(
-                Note(
-                    "crosswalk_renamed",
-                    f"Places that a crosswalk merges in the {self.coded.source} use the same codes "
-                    f"of {self.coded.columns[depth]!r}. To keep them apart, these now hold their "
-                    f"old path: {listed(sorted({str(p[depth]) for p in renamed.values()}), 3)}.",
-                )
+        depth = 1 + max(map(self.coded.columns.index, changed))
+        labels = {
+            level: self.coded.labels_of(level).after_moving(
+                str(path[at])
+                for pair in paths.items()
+                if pair[0][at] != pair[1][at]
+                for path in pair
             )
-        return paths | renamed
+            for at, level in enumerate(self.coded.columns)
+        }
+        self._apply(self.apart.apply(self.coded, paths, depth, "crosswalk"))
+        self.coded = replace(self.coded, labels=labels)
+
+    def separate(self) -> None:
+        """Undo what the recodes so far have done to finer places that only share a code."""
+        self.paths = self.apart.apply(self.found, self.paths, 1, "recode")
+        self.coded = replace(self.found.renamed(self.paths), labels=self.coded.labels)
 
     def _apply(self, step: Mapping[CodePath, CodePath]) -> None:
         self.paths = {found: step[path] for found, path in self.paths.items()}
@@ -147,9 +144,10 @@ def adds_areas(settings: Settings) -> bool:
 
 def align_places(job: Job, census: Staged, sample: Staged) -> Coded:
     """Create each side's `staged.<name>_places`, and return the census's places."""
-    reference = _places(job, census, "census", None)
-    _places(job, sample, "survey", reference)
-    return reference
+    apart = Separation()
+    apart.places = _places(job, census, "census", apart)
+    _places(job, sample, "survey", Separation(apart))
+    return apart.places
 
 
 def align_categories(
@@ -174,19 +172,33 @@ def align_categories(
     return changes
 
 
-def _places(job: Job, staged: Staged, side: Side, reference: Coded | None) -> Coded:
+def _places(job: Job, staged: Staged, side: Side, apart: Separation) -> Coded:
     levels = [level for level in job.settings.geography.levels if level in staged.codes]
     remapping = _recoded(job, staged.coded(levels), side)
-    for old, new in _crosswalks(job, side, levels):
+    remapping.apart = apart
+    recodes = (getattr(maps, side) for name, maps in job.settings.recode.items() if name in levels)
+    if any(recodes):
+        remapping.separate()
+    crosswalks = list(_crosswalks(job, side, levels))
+    if crosswalks and staged.table.name == "survey":
+        spelt = match(remapping.coded).paths
+        _store(job, "drawn", levels, {old: spelt[new] for old, new in remapping.paths.items()})
+    for old, new in crosswalks:
         remapping.cross(old, new)
-    remapping.respell(reference)
+    remapping.notes += apart.notes
+    if remapping.changes:
+        merges = merge_notes(remapping.found, remapping.paths, job.settings.geography.area)
+        remapping.notes += merges
+    remapping.respell(apart.census.places if apart.census else None)
     _record(job, remapping)
-    rows = [(*found, *path) for found, path in remapping.paths.items()]
-    columns = [*(f"_found_{number}" for number in range(1, len(levels) + 1)), *levels]
-    job.warehouse.store(
-        f"staged.{staged.table.name}_places", pd.DataFrame(rows, columns=columns, dtype="str")
-    )
+    _store(job, staged.table.name, levels, remapping.paths)
     return remapping.coded
+
+
+def _store(job: Job, name: str, levels: Sequence[str], paths: Mapping[CodePath, CodePath]) -> None:
+    rows = [(*found, *path) for found, path in paths.items()]
+    columns = [*(f"_found_{number}" for number in range(1, len(levels) + 1)), *levels]
+    job.warehouse.store(f"staged.{name}_places", pd.DataFrame(rows, columns=columns, dtype="str"))
 
 
 def _categories(staged: Staged, column: str) -> Coded:

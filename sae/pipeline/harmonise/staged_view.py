@@ -10,7 +10,8 @@ import duckdb
 import pandas as pd
 
 from sae.errors import InputError, SettingsError, suggestion
-from sae.estimation.data.matching import Coded, Labels
+from sae.estimation.data.codebook import Labels
+from sae.estimation.data.matching import Coded
 from sae.estimation.results import Note
 from sae.pipeline.harmonise.inputs import Input, raw_casts, store_decimal_marks
 from sae.pipeline.harmonise.joins import joined_casts
@@ -38,6 +39,7 @@ class Staged:
         self._raw = raw_casts(job.warehouse, table)
         self._casts = joined_casts(job, table, self._raw) if table.sql_file else self._raw
         self.file = next(iter(self._raw.reading.rows_by_file))
+        self.source = self._casts.table
         self._known = list(self._casts.types)
         self.table = table = table.given(self._known)
         self.codes = table.codes
@@ -69,6 +71,22 @@ class Staged:
         """Return all of a small source, in the order of its file."""
         with self.explained():
             return self._job.warehouse.frame(f"from {self.view} order by _row")
+
+    def is_computed(self, name: str) -> bool:
+        return name in self._computed
+
+    def sources(self, name: str) -> list[str]:
+        """Return the columns of the file that a code comes from."""
+        return columns_in(self.codes[name], self._known) or []
+
+    def rounding_of(self, name: str) -> str | None:
+        """Return a remark if a code depends on digits that its file has rounded off."""
+        found = (
+            remark
+            for c in self.sources(name)
+            if (remark := self._lost_digits[c]) and self._needs_last_digits(name, c)
+        )
+        return next(found, None)
 
     def split_off(self, name: str, condition: str) -> None:
         """Move the rows that meet a condition to the view `staged.<name>`."""
@@ -128,9 +146,9 @@ class Staged:
                 )
         return used or []
 
-    def _query(self, select: str, typed: Mapping[str, str]) -> str:
+    def _query(self, select: str, typed: Mapping[str, str], table: str = "") -> str:
         columns = "".join(f", {cast} as {identifier(column)}" for column, cast in typed.items())
-        return f"select {select} from (select _row{columns} from {self._casts.table})"
+        return f"select {select} from (select _row{columns} from {table or self.source})"
 
     def _type_of(self, name: str, typed: Mapping[str, str]) -> str:
         query = self._query(f"({self._computed[name]}\n), _row", typed)
@@ -198,8 +216,25 @@ class Staged:
             ) from None
 
     def _warn_of_lost_digits(self) -> None:
-        used = (columns_in(text, self._known) or [] for text in self.codes.values())
-        for column in dict.fromkeys(column for columns in used for column in columns):
+        self._lost_digits: dict[str, str | None] = {}
+        for column in dict.fromkeys(c for name in self.codes for c in self.sources(name)):
             casts = self._raw if column in self._raw.types else self._casts
-            if remark := casts.lost_digits(column):
+            self._lost_digits[column] = remark = casts.lost_digits(column)
+            if remark:
                 self._job.note(Note("digits_lost", remark))
+
+    def _needs_last_digits(self, name: str, column: str) -> bool:
+        """`geocode // 1000000` gives the same for the next number that the type can hold."""
+        if name not in self._computed or (kind := self._casts.types[column]) not in (
+            "float",
+            "double",
+        ):
+            return True
+        nudged = f"nextafter({identifier(column)}, 'inf'::{kind}) as {identifier(column)}"
+        digests = (
+            self._job.warehouse.value(
+                self._query(f"sum(hash(_row, {self._result(name)}))", self._typed, table)
+            )
+            for table in (self.source, f"(select * replace ({nudged}) from {self.source})")
+        )
+        return len(set(digests)) > 1

@@ -8,6 +8,7 @@ from sae.pipeline.harmonise.attachments import (
     attach_model_files,
 )
 from sae.pipeline.harmonise.inputs import all_inputs, census_input, sample_input
+from sae.pipeline.harmonise.key_codes import measure_key_codes
 from sae.pipeline.harmonise.staged_view import Staged
 from sae.pipeline.job import Job, stage
 from sae.pipeline.stages.read import INPUT_SETTINGS
@@ -45,6 +46,7 @@ def run(job: Job) -> None:
     warehouse.run("harmonise/decimal_marks")
     sample, census = Staged(job, sample_input(settings)), Staged(job, census_input(settings))
     _leave_out_vacant(job, census)
+    measure_key_codes(job, (sample, census))
     changes = align_categories(job, census, sample)
     places = align_places(job, census, sample)
     attach_auxiliaries(job, places)
