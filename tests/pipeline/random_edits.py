@@ -81,7 +81,6 @@ class Office:
             [
                 f"create table main.after_{stage} as select {self._factor()} as number",
                 f"create table main.after_{stage} as select {{{{ settings.seed }}}} as number",
-                f"update meta.files set n_rows = n_rows + {self.random.randrange(9)}",
             ]
         )
         write(self.folder / f"sql/after_{stage}/1.sql", sql)

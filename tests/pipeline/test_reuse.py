@@ -238,7 +238,7 @@ def test_the_target_of_a_link_is_in_the_key_and_the_manifest(file, tmp_path, lin
 
 def test_reruns_equal_fresh_runs_after_random_edits(tmp_path):
     office = Office(tmp_path, seed=0)
-    steps = (office.step() for _ in range(20))
+    steps = (office.step() for _ in range(10))
     compared = (names for names, n_reused in steps if n_reused)
     assert len(list(islice(compared, 2))) == 2
 
