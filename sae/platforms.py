@@ -13,7 +13,7 @@ import signal
 import stat
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from importlib import import_module
 from pathlib import Path, PurePath
@@ -55,6 +55,19 @@ def is_litter(name: str) -> bool:
     [True, True, True, False]
     """
     return _LITTER.fullmatch(name) is not None
+
+
+def paths_under(folder: Path, above: tuple[Path, ...] = ()) -> Iterator[Path]:
+    """Yield all but litter. Unlike `rglob`, follow links to folders, though not round a circle."""
+    place = folder.resolve()
+    if place in above:
+        return
+    with suppress(OSError):
+        for path in sorted(folder.iterdir()):
+            if not is_litter(path.name):
+                yield path
+                if path.is_dir():
+                    yield from paths_under(path, (*above, place))
 
 
 def patiently(action: Callable[[], Value]) -> Value:

@@ -212,7 +212,7 @@ def report(
     """Rebuild a run's report from its warehouse."""
     from sae.pipeline.runs.manifest import discrepancies
     from sae.pipeline.runs.opening import open_run
-    from sae.pipeline.warehouse.connection import FILE_NAME
+    from sae.pipeline.warehouse.connection import FILES
     from sae.report.build import write_report
 
     run = open_run(run_dir)
@@ -222,7 +222,7 @@ def report(
             f"{output} is inside the run's folder, which must stay as it is. "
             "Name a file elsewhere with --output."
         )
-    for fault in discrepancies(run.path, among=FILE_NAME.__eq__):
+    for fault in discrepancies(run.path, among=FILES.__contains__):
         console.log.warning("%s The report may not show what the run found.", fault)
     with run.connect() as connection:
         write_report(connection, output)

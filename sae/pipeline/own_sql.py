@@ -8,10 +8,11 @@ import jinja2.meta
 
 from sae.errors import SettingsError, suggestion
 from sae.pipeline.harmonise.inputs import all_inputs
-from sae.pipeline.runs.manifest import files_under, paths_under
+from sae.pipeline.runs.manifest import files_under
 from sae.pipeline.settings.schema import Settings
 from sae.pipeline.stages import STAGES
 from sae.pipeline.warehouse.templates import Templates
+from sae.platforms import paths_under
 from sae.resources import shipped
 
 

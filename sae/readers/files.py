@@ -15,7 +15,7 @@ from pathlib import Path, PurePath, PurePosixPath
 from typing import IO, Any
 
 from sae.errors import InputError, SaeError, listed, suggestion
-from sae.platforms import is_litter, lack_of_room
+from sae.platforms import is_litter, lack_of_room, paths_under
 from sae.readers.kinds import (
     BY_SUFFIX,
     READERS,
@@ -46,9 +46,9 @@ def _matching_files(pattern: Path) -> list[Path]:
     if pattern.is_file():
         return [pattern]
     if pattern.is_dir():
-        inside = [path.relative_to(pattern) for path in pattern.rglob("*") if path.is_file()]
+        inside = [path.relative_to(pattern) for path in paths_under(pattern) if path.is_file()]
         shown = [path for path in inside if not any(step[0] in "._" for step in path.parts)]
-        names = sorted(str(path) for path in shown if not _is_litter(path))
+        names = sorted(str(path) for path in shown)
         if chosen := data_files(names):
             return [pattern / name for name in chosen]
         raise InputError(

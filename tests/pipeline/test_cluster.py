@@ -7,6 +7,7 @@ from concurrent.futures import CancelledError
 from functools import partial
 
 import cloudpickle
+import dask
 import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
@@ -122,6 +123,7 @@ def test_a_lost_scheduler_is_named_without_a_traceback(tmp_path, caplog, capfd, 
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp"}
     monkeypatch.setattr(cluster, "CONNECT_SECONDS", 1)
     with (
+        dask.config.set({"distributed.comm.timeouts.connect": "1s"}),
         LocalCluster(n_workers=1, threads_per_worker=1, processes=False, **options) as local,
         cluster.connected(local.scheduler_address, Execution(), tmp_path) as execution,
     ):

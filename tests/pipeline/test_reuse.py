@@ -297,12 +297,12 @@ def test_own_indicators_are_never_reused_and_their_modules_are_in_the_manifest(f
 
 
 def test_a_shapefile_is_hashed_with_its_attributes_and_a_glob_with_every_match(file):
-    for name in ("map.shp", "map.dbf", "census_2.csv"):
+    for name in ("map.shp", "map.dbf", "MAP.Cpg", "census_2.csv"):
         file.with_name(name).write_text(name)
     boundaries = {"path": "map.shp", "state": "S", "district": "D"}
     edit(file, census={"path": "census*.csv"}, geography={"boundaries": boundaries})
     names = {os.path.split(record.path)[1] for record in HashedInputs(load_settings(file)).records}
-    assert names >= {"census.csv", "census_2.csv", "map.shp", "map.dbf"}
+    assert names >= {"census.csv", "census_2.csv", "map.shp", "map.dbf", "MAP.Cpg"}
 
 
 def test_a_tampered_run_is_not_reused(file):

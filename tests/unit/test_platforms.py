@@ -5,6 +5,7 @@ import io
 import os
 import sys
 from pathlib import Path
+from xml.etree import ElementTree
 
 import duckdb
 import pytest
@@ -18,6 +19,8 @@ from sae.pipeline.runs.manifest import discrepancies
 from sae.pipeline.runs.outcome import explained
 from sae.pipeline.runs.output import Output
 from sae.pipeline.settings.loading import load_location
+from sae.readers.files import matching_files
+from sae.resources import shipped
 from sae.simulation import processes
 from tests.unit.output_folder import add_run
 from tests.windows import pretend_windows, windows_error
@@ -111,3 +114,19 @@ def test_litter_is_no_change_to_a_run_and_any_other_file_is(tmp_path):
     for name in (*litter, ".~lock.estimates.csv#", ".notes"):
         (run / "release" / name).write_text("x")
     assert list(discrepancies(run)) == ["release/.notes has been added."]
+
+
+def test_a_folder_of_parts_is_read_through_its_links(tmp_path):
+    for name in ("census/north.csv", "census/shared/south.csv"):
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text("x")
+    shared = (tmp_path / "census/shared").rename(tmp_path / "census/.elsewhere")
+    assert platforms.link_to_folder(tmp_path / "census/linked", shared)
+    assert [file.name for file in matching_files(tmp_path / "census")] == ["south.csv", "north.csv"]
+
+
+def test_the_scheduled_task_runs_a_real_command():
+    action = ElementTree.parse(shipped("pipelines") / "sae.xml").find(".//{*}Exec")
+    words = action.find("{*}Arguments").text.partition(">>")[0].split()
+    command = typer.main.get_command(cli.app).commands[words[2]]
+    assert command.make_context("sae", words[3:]).params["as_json"]

@@ -10,7 +10,7 @@ from sae.errors import InputError
 from sae.pipeline.runs.manifest import RELEASE, discrepancies
 from sae.pipeline.runs.opening import Run, require_intact
 from sae.pipeline.runs.output import Output
-from sae.pipeline.warehouse.connection import FILE_NAME
+from sae.pipeline.warehouse.connection import FILES
 from sae.pipeline.warehouse.templates import Templates
 
 CHANGES = ("same", "precision", "moved", "added", "removed")
@@ -47,7 +47,7 @@ def released_estimates(run: Run) -> pd.DataFrame:
     name = f"{RELEASE}/estimates.parquet"
     if not any(discrepancies(run.path, among=name.__eq__)):
         return pd.read_parquet(run.path / name)
-    require_intact(run, FILE_NAME.__eq__, f"Its {name} cannot stand in for that.")
+    require_intact(run, FILES.__contains__, f"Its {name} cannot stand in for that.")
     return run.table("results.release")
 
 

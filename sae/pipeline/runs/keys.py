@@ -23,7 +23,11 @@ from sae.resources import shipped
 
 _DESTINATIONS = ("output", "delivery")
 # Readers open these beside the file that is named.
-_COMPANIONS = {".shp": (".dbf", ".shx", ".prj", ".cpg"), ".sas7bdat": (".sas7bcat",)}
+_COMPANIONS = {
+    ".shp": (".dbf", ".shx", ".prj", ".qpj", ".cpg"),
+    ".dbf": (".cpg",),
+    ".sas7bdat": (".sas7bcat",),
+}
 _JOURNALS = (".wal", "-wal")
 
 _INSTALLED = re.compile(r"([^-]+)-([^-]+).*\.(?:dist|egg)-info")
@@ -105,8 +109,9 @@ def _paths_in(value: object, setting: str) -> Iterator[tuple[str, Path]]:
 
 
 def _companions(file: Path) -> list[Path]:
-    suffixes = _COMPANIONS.get(file.suffix.lower(), ())
-    found = [file.with_suffix(spelt) for suffix in suffixes for spelt in (suffix, suffix.upper())]
+    names = {(file.stem + end).casefold() for end in _COMPANIONS.get(file.suffix.lower(), ())}
+    beside = sorted(file.parent.iterdir()) if names else []
+    found = [path for path in beside if path.name.casefold() in names]
     found += [file.with_name(file.name + suffix) for suffix in _JOURNALS]
     # Merely reading a SQLite file can leave an empty journal.
     return [path for path in found if path.is_file() and path.stat().st_size]

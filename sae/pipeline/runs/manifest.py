@@ -12,7 +12,7 @@ from typing import Any, Literal
 from pydantic import BaseModel
 
 from sae.errors import InputError
-from sae.platforms import is_litter, patiently, rename
+from sae.platforms import is_litter, paths_under, patiently, rename
 
 FORMAT_VERSION = 1
 MANIFEST = "manifest.json"
@@ -56,19 +56,6 @@ def files_under(folder: Path) -> dict[str, Path]:
     """Return the files at any depth, by their relative names, in order. Litter is left out."""
     found = (path for path in paths_under(folder) if path.is_file())
     return {path.relative_to(folder).as_posix(): path for path in found}
-
-
-def paths_under(folder: Path, above: tuple[Path, ...] = ()) -> Iterator[Path]:
-    """Unlike `rglob`, follow links to folders, though not round a circle."""
-    place = folder.resolve()
-    if place in above:
-        return
-    with suppress(OSError):
-        for path in sorted(folder.iterdir()):
-            if not is_litter(path.name):
-                yield path
-                if path.is_dir():
-                    yield from paths_under(path, (*above, place))
 
 
 def write_whole(path: Path, text: str) -> None:

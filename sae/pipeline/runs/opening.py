@@ -21,7 +21,7 @@ from sae.pipeline.runs.manifest import (
 )
 from sae.pipeline.runs.output import Output
 from sae.pipeline.settings.loading import load_location
-from sae.pipeline.warehouse.connection import FILE_NAME, interruptible
+from sae.pipeline.warehouse.connection import FILE_NAME, FILES, interruptible
 from sae.pipeline.warehouse.read_only import guarded, read_only, writes_files
 from sae.pipeline.warehouse.templates import identifier
 
@@ -116,8 +116,8 @@ def executed(
 
 def require_intact(run: Run, among: Callable[[str], bool], remedy: str) -> None:
     """Raise unless the manifest, and the files that are about to be used, are as they were left."""
-    outputs = run.manifest["outputs"]
-    if found := list(discrepancies(run.path, among=lambda name: name in outputs and among(name))):
+    names = {*run.manifest["outputs"], *FILES}  # a journal changes what the warehouse holds
+    if found := list(discrepancies(run.path, among=lambda name: name in names and among(name))):
         raise AuditError(f"Run {run.id} does not match its manifest. {' '.join(found)} {remedy}")
 
 

@@ -58,10 +58,12 @@ def _attached(path: Path, scratch: Path | None) -> duckdb.DuckDBPyConnection:
 def _set_up(connection: duckdb.DuckDBPyConnection, scratch: Path | None) -> None:
     connection.execute("set enable_progress_bar = false")
     # By default DuckDB spills beside the file. It makes this folder if need be, and removes it.
-    spill = (scratch or Path(_private_folder().name)) / uuid4().hex
+    spill = ""  # nowhere, on a machine with no temporary folder
+    with suppress(OSError):
+        spill = str((scratch or Path(_private_folder().name)) / uuid4().hex)
     with suppress(duckdb.Error):  # the analyst's own connection may have spilled already
         connection.execute("set autoinstall_known_extensions = false")
-        connection.execute(f"set temp_directory = {literal(str(spill))}")
+        connection.execute(f"set temp_directory = {literal(spill)}")
 
 
 @cache
