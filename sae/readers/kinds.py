@@ -126,10 +126,25 @@ def format_of(file: File, options: ReadOptions) -> Format:
 
 def refuse_unreadable(file: File) -> None:
     """Raise an error if a file is of a known kind that has no reader."""
+    if found := _unreadable(file):
+        raise InputError(f"{file.name}: is {found[0]}, which cannot be read as a table. {found[1]}")
+
+
+def what_it_is(file: File) -> str | None:
+    """Name the kind of a file for a reader of something else, such as "a PDF document"."""
+    if found := _unreadable(file):
+        return found[0]
+    name = BY_SUFFIX.get(file.path.suffix.lower()) or _signature(_head(file.path))
+    # Only its name tells an archive from a workbook or an R file.
+    if name is None or name.endswith((" or r", " or spreadsheet")):
+        return None
+    return f"a table in the format {name.removesuffix(' or cspro')!r}"
+
+
+def _unreadable(file: File) -> tuple[str, str] | None:
     head = _head(file.path)
     kinds = (kind for pattern, kind in _UNREADABLE.items() if re.match(pattern, head, re.DOTALL))
-    if found := next(kinds, _UNREADABLE_SUFFIXES.get(file.path.suffix.lower())):
-        raise InputError(f"{file.name}: is {found[0]}, which cannot be read as a table. {found[1]}")
+    return next(kinds, _UNREADABLE_SUFFIXES.get(file.path.suffix.lower()))
 
 
 def refuse_unreadable_member(archive: Path, entry: zipfile.ZipInfo) -> None:

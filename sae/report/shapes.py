@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 import shapely
 
+from sae.readers.boundaries.antimeridian import cut, in_one_piece
+
 _CANVAS = 20_000  # whole-number units along a map's longer side
 _DETAIL = 1 / 1500  # of the country's extent: what is finer cannot be seen
 _DETAIL_OF_PLACE = 1 / 12  # of a typical place's width, so that small places keep their form
@@ -24,7 +26,7 @@ def prepare_shapes(boundaries: pd.DataFrame, paths: Mapping[str, Sequence[str]])
     paths
         For each level to be mapped, the levels from the top down to it.
     """
-    features = simplified(shapely.from_wkb([bytes(blob) for blob in boundaries["geometry"]]))
+    features = simplified(in_one_piece(shapely.from_wkb(list(map(bytes, boundaries["geometry"])))))
     is_matched = boundaries["is_matched"].to_numpy()
     rows: list[tuple[str | None, list[str], shapely.Geometry]] = []
     for level, path in paths.items():
@@ -39,17 +41,20 @@ def prepare_shapes(boundaries: pd.DataFrame, paths: Mapping[str, Sequence[str]])
     for place, feature in zip(strays.to_numpy(dtype=object), features[~is_matched], strict=True):
         rows.append((None, [code for code in place if pd.notna(code)], feature))
     levels, places, shapes = zip(*rows, strict=True)
-    rounded = shapely.transform(
-        shapely.orient_polygons(shapes), lambda points: points.round(_DECIMALS)
-    )
+    whole = np.array(shapes)
     return pd.DataFrame(
         {
             "level": pd.array(levels, dtype="str"),
             "codes": places,
-            "geojson": shapely.to_geojson(rounded),
-            **_outlines(rounded),
+            "geojson": shapely.to_geojson(_rounded(cut(whole))),
+            **_outlines(_rounded(whole)),
         }
     )
+
+
+def _rounded(shapes: np.ndarray) -> np.ndarray:
+    """Keep the digits that matter, with outer rings anticlockwise, as GeoJSON wants them."""
+    return shapely.transform(shapely.orient_polygons(shapes), lambda xy: xy.round(_DECIMALS))
 
 
 def simplified(shapes: np.ndarray) -> np.ndarray:
@@ -98,10 +103,7 @@ def _outlines(shapes: np.ndarray) -> dict[str, Sequence[object]]:
 
 
 def _projected(degrees: np.ndarray) -> np.ndarray:
-    """Apply Lambert's azimuthal equal-area projection about the middle, with north up.
-
-    It keeps a country that straddles the 180th meridian in one piece.
-    """
+    """Apply Lambert's azimuthal equal-area projection about the middle, with north up."""
     longitude, latitude = np.radians(degrees).T
     longitude = longitude - np.angle(np.exp(1j * longitude).mean())
     middle = (latitude.min() + latitude.max()) / 2

@@ -6,15 +6,17 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapely
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from PIL import Image
+from pyproj import Transformer
 
 from sae.charts.labels import COUNT
+from sae.readers.boundaries import read_boundaries
 from sae.report.pictures import Picture
 from sae.report.scales import Scale, class_breaks
 from sae.report.shapes import prepare_shapes, simplified
-from tests.pipeline.mapped import wavy_grid
+from tests.pipeline.mapped import wavy_grid, write_boundaries
 
 
 def prepared(shapes, states=None):
@@ -57,6 +59,54 @@ def test_a_country_across_the_180th_meridian_is_drawn_in_one_piece():
     table = prepared([west, east]).query("level == 'area'")
     assert table["x_max"].to_list() == pytest.approx([10_000, 20_000], rel=0.01)
     assert table["y_max"].max() == pytest.approx(10_000 / np.cos(np.radians(16.5)), rel=0.02)
+
+
+FIJI = Transformer.from_crs("OGC:CRS84", "EPSG:3460", always_xy=True)
+SPELLINGS = {
+    "0 to 360": lambda x, y: (x % 360, y),
+    "-180 to 180": lambda x, y: ((x + 180) % 360 - 180, y),
+    "-360 to 0": lambda x, y: (x - 360, y),
+    "EPSG:3460": FIJI.transform,
+}
+
+
+@pytest.mark.parametrize("spelling", SPELLINGS)
+@settings(max_examples=6)
+@given(west=st.floats(172.5, 180))
+def test_shapes_are_cut_at_180_in_files_and_whole_on_maps(tmp_path_factory, spelling, west):
+    cells = wavy_grid(3, 3, points_per_side=10)
+    cells[4] -= cells[4].centroid.buffer(0.7)
+    cells = shapely.transform(cells, lambda points: points + np.array([west - 10, -60]))
+    path = tmp_path_factory.mktemp("fiji") / "a.json"
+    write_boundaries(
+        path, [{}] * 9, shapely.transform(cells, SPELLINGS[spelling], interleaved=False)
+    )
+    crs = spelling if spelling.startswith("EPSG") else None
+    shapes = read_boundaries(path, [], crs=crs)["geometry"].to_numpy()
+    table = prepared(shapes)
+    exported = shapely.from_geojson(table["geojson"])
+    for found, tolerance in ((shapes, 1e-6), (exported[1:], 0.02)):
+        np.testing.assert_allclose(shapely.area(found), shapely.area(cells), rtol=tolerance)
+    for found in (shapes, exported):
+        left, _, right, _ = shapely.bounds(shapely.get_parts(found)).T
+        assert left.min() >= -180
+        assert right.max() <= 180
+        assert (right - left).max() < 9
+        assert shapely.is_valid(found).all()
+    assert shapely.is_ccw(shapely.get_exterior_ring(shapely.get_parts(exported))).all()
+    # No seam is drawn, and the map is the one that the country would have anywhere else.
+    elsewhere = prepared(shapely.transform(cells, lambda points: points - np.array([90, 0])))
+    assert table["outline"].str.count("z").tolist() == elsewhere["outline"].str.count("z").tolist()
+    np.testing.assert_allclose(table[["x_max", "y_max"]], elsewhere[["x_max", "y_max"]], atol=150)
+
+
+def test_greenwich_in_0_to_360_and_shapes_that_do_go_round_the_globe(tmp_path):
+    across = shapely.Polygon([(359, 5), (1, 5), (1, 6), (359, 6)])
+    polar = shapely.Polygon([(-180, -90), *((x, -70) for x in range(-180, 181, 90)), (180, -90)])
+    band = shapely.box(-180, 0, 180, 1)
+    write_boundaries(tmp_path / "a.json", [{}] * 3, [across, polar, band])
+    found = read_boundaries(tmp_path / "a.json", [])["geometry"]
+    assert shapely.equals(found, [shapely.box(-1, 5, 1, 6), polar, band]).all()
 
 
 @pytest.mark.parametrize("has_hole", [True, False])

@@ -41,7 +41,14 @@ def attach_boundaries(job: Job, census: Coded) -> None:
     attributes = settings.model_extra or {geography.area: geography.area}
     levels = tuple(level for level in geography.levels if level in attributes)
     columns = [attributes[level] for level in levels]
-    features = read_boundaries(settings.path, columns, layer=settings.layer, crs=settings.crs)
+    features = read_boundaries(
+        settings.path,
+        columns,
+        layer=settings.layer,
+        crs=settings.crs,
+        encoding=settings.encoding,
+        warn=lambda remark: job.note(Note("reading", remark)),
+    )
     paths = code_paths(features[columns])
     places = _places_at(job, census, levels[-1])
     located = _located(job, Coded(str(settings.path), levels, Counter(paths)), places)

@@ -46,7 +46,14 @@ def _place_names(job: Job, names: NameSettings) -> pd.DataFrame:
         assert boundaries is not None
         file, codes = boundaries.path, boundaries.model_extra or {geography.area: geography.area}
         wanted = [*codes.values(), *names.columns.values()]
-        table = read_boundaries(file, wanted, layer=boundaries.layer, crs=boundaries.crs)
+        table = read_boundaries(
+            file,
+            wanted,
+            layer=boundaries.layer,
+            crs=boundaries.crs,
+            encoding=boundaries.encoding or names.encoding,
+            warn=lambda remark: None,  # the harmonise stage has given it
+        )
     else:
         file = names.path
         codes, table = _read_table(job, names)
