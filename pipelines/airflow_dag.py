@@ -5,7 +5,11 @@ import subprocess
 from datetime import UTC, datetime, timedelta
 
 from airflow.sdk import dag, task
-from airflow.sdk.exceptions import AirflowFailException
+
+try:
+    from airflow.sdk.exceptions import AirflowFailException
+except ImportError:  # before Airflow 3.2
+    from airflow.exceptions import AirflowFailException
 
 SAE = "/srv/poverty/.venv/bin/sae"
 PIPELINE = "/srv/poverty/pipeline.toml"
@@ -14,7 +18,7 @@ WORTH_RETRYING = (3, 6)  # an input may be late, and a disk or database may come
 
 def sae(*arguments: str) -> str:
     """Return what a command prints. Its messages go to the task's log."""
-    done = subprocess.run([SAE, *arguments], stdout=subprocess.PIPE, text=True, check=False)
+    done = subprocess.run([SAE, *arguments], stdout=subprocess.PIPE, encoding="utf-8", check=False)
     if done.returncode in WORTH_RETRYING:
         raise RuntimeError(f"sae exited with {done.returncode}")
     if done.returncode:
