@@ -5,7 +5,6 @@ survey values, from files. Only their names and the aggregates pass through the 
 """
 
 import asyncio
-import hashlib
 import logging
 import pickle
 import time
@@ -15,7 +14,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from functools import cache, lru_cache
+from functools import lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -23,6 +22,7 @@ from sae import __version__
 from sae.errors import OutputError, SaeError, SettingsError, listed
 from sae.estimation.execution import Execution, Item, Outcome
 from sae.platforms import remove
+from sae.resources import python_digest
 
 if TYPE_CHECKING:
     from distributed import Client, Future
@@ -160,10 +160,11 @@ def _check_workers(client: "Client", shared: Path) -> None:
     # Nested, so that it travels by value and also runs where sae is not installed.
     def inspect(path: str) -> tuple[str | None, bool]:
         try:
-            from sae.cluster import _code_digest
-        except ImportError:
+            from sae import resources
+
+            return resources.python_digest(), Path(path).exists()
+        except (ImportError, AttributeError):
             return None, True
-        return _code_digest(), Path(path).exists()
 
     try:
         with _talking():
@@ -171,23 +172,13 @@ def _check_workers(client: "Client", shared: Path) -> None:
             found = client.run(inspect, str(token))
     finally:
         remove(token)
-    if others := [worker for worker, (code, _) in found.items() if code != _code_digest()]:
+    if others := [worker for worker, (code, _) in found.items() if code != python_digest()]:
         raise OutputError(
             f"The workers {listed(others)} do not run this copy of sae {__version__}. Install it "
             "there, and start them again."
         )
     if blind := [worker for worker, (_, sees) in found.items() if not sees]:
         raise OutputError(f"The workers {listed(blind)} cannot see {shared}. {_SHARE}")
-
-
-@cache
-def _code_digest() -> str:
-    """Kept for the process's life, as the code is: a worker that outlives an upgrade is stale."""
-    digest = hashlib.sha256()
-    for file in sorted(Path(__file__).parent.rglob("*.py"), key=Path.as_posix):
-        if "pipelines" not in file.relative_to(Path(__file__).parent).parts:  # only in a wheel
-            digest.update(file.read_bytes().replace(b"\r\n", b"\n"))
-    return digest.hexdigest()
 
 
 def _call(file: Path, item: Any) -> tuple[Any, Exception | None]:

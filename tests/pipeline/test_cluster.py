@@ -111,7 +111,7 @@ def test_a_tasks_own_error_is_raised_as_it_is_on_threads(client, tmp_path, kind)
 
 
 def test_a_worker_with_other_code_of_the_same_version_is_refused(client, tmp_path, monkeypatch):
-    monkeypatch.setattr(cluster, "_code_digest", lambda: "edited since the workers started")
+    monkeypatch.setattr(cluster, "python_digest", lambda: "edited since the workers started")
     with (
         pytest.raises(OutputError, match="start them again"),
         cluster.connected(client.scheduler.address, Execution(), tmp_path),
