@@ -19,7 +19,8 @@ from sae.estimation.data.inputs import COUNT, PLACE, SIZE, Survey
 from sae.estimation.execution import Execution, stream
 from sae.estimation.indicators.measures import weighted_quantile
 from sae.estimation.results import Note
-from sae.pipeline.data.survey import model_survey, path_of
+from sae.pipeline.data.design_codes import named_path
+from sae.pipeline.data.survey import model_survey
 from sae.pipeline.data.warehouse_data import WarehouseData
 from sae.pipeline.job import Job
 from sae.pipeline.runner import model_inputs
@@ -76,7 +77,7 @@ def _prepared(job: Job, scenario: JobScenario, folder: Path) -> tuple[SavedScena
     kept = [n for n in (*census.geography.levels, *census.columns) if n[0] != "_"]
     real = replace(real, units=real.units.filter(list(dict.fromkeys(kept))))
     is_inside = census.hierarchy.of_rows(real.units, census.geography.area) >= 0
-    psu_level = (None, *path_of(job, settings.survey.psu))[-1]
+    psu_level = (None, *named_path(job, settings.survey.psu))[-1]
     design = infer_design(census, _rows(real, is_inside), scenario, psu_level)
     log.info("%s", design.notes[0].message)
     model, notes = _welfare_model(design.census, scenario, real, data.catalogue, covariates)

@@ -27,6 +27,23 @@ def strata_and_psus(job: Job, units: pd.DataFrame) -> tuple[Ints | None, Ints | 
     )
 
 
+def named_path(job: Job, text: str | None) -> tuple[str, ...]:
+    """Return the levels down to the one that `strata` or `psu` names, if it names one."""
+    for level, spelling in _spellings(job).items():
+        if folded(text or "") in (folded(level), folded(spelling)):
+            return job.settings.geography.hierarchy.path(level)
+    return ()
+
+
+def _spellings(job: Job) -> dict[str, str]:
+    given = {
+        level: job.settings.columns.get(level, level) for level in job.settings.geography.levels
+    }
+    return {
+        name: own if isinstance(own, str) else own.survey or name for name, own in given.items()
+    }
+
+
 def _as_drawn(job: Job) -> pd.DataFrame:
     """The sample was drawn in the survey's own places, wherever a crosswalk has moved them."""
     levels = job.settings.geography.levels
@@ -44,13 +61,8 @@ def _within(job: Job, units: pd.DataFrame, key: str, text: str | None) -> tuple[
     """Return the levels without whose codes those of a stratum or a PSU would merge."""
     if text is None:
         return ()
-    geography, spellings = job.settings.geography, {}
-    for level in geography.levels:
-        given = job.settings.columns.get(level, level)
-        spellings[level] = given if isinstance(given, str) else given.survey or level
-        if folded(text) in (folded(level), folded(spellings[level])):
-            return geography.hierarchy.path(level)
-    if path := copied_level(units, geography.levels, units[key]):
+    geography, spellings = job.settings.geography, _spellings(job)
+    if path := named_path(job, text) or copied_level(units, geography.levels, units[key]):
         return path
     # Such as `district || urban`, which says nothing of the district's region.
     used = _columns(text)
