@@ -3,6 +3,7 @@
 import csv
 import re
 from urllib.parse import unquote
+from xml.etree import ElementTree
 
 import pandas as pd
 import pytest
@@ -11,7 +12,9 @@ from hypothesis import strategies as st
 from pysdmx.io import get_datasets, read_sdmx
 
 import sae
-from sae.pipeline.delivery.sdmx import code_of
+from sae.pipeline.delivery.sdmx import code_of, write_sdmx
+from sae.pipeline.settings.loading import load_settings
+from tests.pipeline.harmonised import write_files
 from tests.pipeline.tiny import country, write_pipeline
 
 STATES = {"north": "=1+1", "south": "L'Aquila\"; -- <b>&", "west": "São Tomé"}
@@ -61,7 +64,7 @@ def test_an_sdmx_library_reads_the_data_by_its_structure(run, expected):
     folder = run.path / "release"
     read_sdmx(folder / "estimates.sdmx.xml", validate=True)
     (dataset,) = get_datasets(folder / "estimates.sdmx.csv", folder / "estimates.sdmx.xml")
-    assert dataset.structure.short_urn == "DataStructure=XX1:SAE_TINY(1.0)"
+    assert re.fullmatch(r"DataStructure=XX1:SAE_TINY\(1\.\d+\)", dataset.structure.short_urn)
     data, components = dataset.data, dataset.structure.components
     assert set(data.columns) == {component.id for component in components}
     assert not data.duplicated([dimension.id for dimension in components.dimensions]).any()
@@ -81,6 +84,84 @@ def test_an_sdmx_library_reads_the_data_by_its_structure(run, expected):
         found = pd.to_numeric(data[column], errors="coerce").astype(float)
         assert found.tolist() == pytest.approx(expected[source].tolist(), nan_ok=True)
     assert (data["OBS_STATUS"] == "Q").tolist() == (expected["quality"] == "suppressed").tolist()
+    is_unreliable = (expected["quality"] == "suppressed") & expected[
+        "quality_reason"
+    ].str.startswith("CV")
+    assert is_unreliable.any()
+    assert (data["CONF_STATUS"] == "N").tolist() == is_unreliable.tolist()
+
+
+def in_sdmx(folder, places=("1", "2"), reasons=None, by=(), **changes):
+    """Write a release of some places. Return its data, and the version of each artefact."""
+    settings = load_settings(write_files(folder, **changes))
+    settings = settings.model_copy(
+        update={"indicators": settings.indicators.model_copy(update={"by": by})}
+    )
+    labels = {
+        "model": "main",
+        "level": "mun",
+        "mun": places,
+        "indicator": "fgt0",
+        "line": "national",
+    }
+    figures = dict.fromkeys([*VALUES, "n_sample", "population"], 1.0)
+    flags = {"quality": "suppressed" if reasons else "ok", "quality_reason": reasons}
+    write_sdmx(pd.DataFrame(labels | dict.fromkeys(by, "a") | figures | flags), settings, folder)
+    structure = folder / "estimates.sdmx.xml"
+    artefacts = ElementTree.parse(structure).iterfind(".//*[@version]")
+    versions = {artefact.get("id"): artefact.get("version") for artefact in artefacts}
+    references = re.findall(r"=SAE:(\w+)\((.*?)\)", structure.read_text(encoding="utf-8"))
+    data = pd.read_csv(folder / "estimates.sdmx.csv")
+    references += re.findall(r"SAE:(\w+)\((.*?)\)", data["STRUCTURE_ID"][0])
+    assert set(references) == set(versions.items())
+    return data, versions
+
+
+def test_versions_follow_the_code_lists_unless_one_is_given(tmp_path):
+    _, before = in_sdmx(tmp_path, name="map")
+    assert in_sdmx(tmp_path, reasons=["undefined"] * 2, name="map")[1] == before
+    _, after = in_sdmx(tmp_path, ("1", "2", "3"), name="map")
+    assert {key for key in before if before[key] != after[key]} == {
+        "SAE_MAP",
+        "CL_SAE_MAP_REF_AREA",
+    }
+    assert set(in_sdmx(tmp_path, sdmx={"version": "1.0"})[1].values()) == {"1.0"}
+
+
+def test_names_in_other_scripts_have_ids_of_their_own(tmp_path):
+    def structure(name):
+        return in_sdmx(tmp_path, name=name)[0]["STRUCTURE_ID"][0].partition("(")[0]
+
+    names = [
+        "Ош",
+        "Нарын",
+        "Ош 2020",
+        "Нарын 2020",
+        "2020",
+        "贫困",
+        "فقر",
+        "map ๑",
+        "map ๒",
+        "é",
+        "è",
+    ]
+    assert len(set(map(structure, names))) == len(names)
+    assert structure("México-2015") == "SAE:SAE_M_XICO_2015"  # as first released
+    both = in_sdmx(tmp_path, by=("пол", "возраст"), name="Ош")[0].filter(like="BY_")
+    read_sdmx(tmp_path / "estimates.sdmx.xml", validate=True)
+    assert list(in_sdmx(tmp_path, by=("возраст",))[0].filter(like="BY_")) == list(both)[1:]
+
+
+def test_confidentiality_follows_the_reason_for_suppression(tmp_path):
+    codes = {
+        "sample below 3": "C",
+        "population below 50": "C",
+        "CV above 0.3": "N",
+        "not estimated": "F",
+        None: "N",
+    }
+    data, _ = in_sdmx(tmp_path, list("abcde"), list(codes))
+    assert data["CONF_STATUS"].tolist() == list(codes.values())
 
 
 @given(st.text(min_size=1))

@@ -1,6 +1,8 @@
 """The release as SDMX-CSV 2.0, with its structure definition in SDMX-ML 3.0."""
 
+import hashlib
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -17,6 +19,18 @@ STRUCTURE_FILE = "estimates.sdmx.xml"
 _TOTAL, _NOT_APPLICABLE = "_T", "_Z"
 _STATUS = {"ok": "E", "caution": "U", "suppressed": "Q"}
 _STATUS_NAMES = {"E": "Estimated value", "U": "Low reliability", "Q": "Missing value; suppressed"}
+_CONFIDENTIALITY_NAMES = {
+    "F": "Free (free for publication)",
+    "N": "Not for publication, restricted for internal use only",
+    "C": "Confidential statistical information",
+}
+# Why a value is suppressed, by the start of `quality_reason`. Any other reason gives "N".
+_CONFIDENTIALITY = {
+    "population below": "C",
+    "sample below": "C",
+    "not estimated": "F",
+    "undefined": "F",
+}
 _ATTRIBUTES = {
     "MSE": ("mse", "Mean squared error"),
     "CV": ("cv", "Coefficient of variation, as a fraction"),
@@ -50,23 +64,16 @@ def code_of(text: str) -> str:
 
 
 def write_sdmx(release: pd.DataFrame, settings: Settings, folder: Path) -> None:
+    """`release` has the columns of `results.release`, and `quality_reason`."""
     dimensions = _dimensions(release, settings)
     agency, period = settings.sdmx.agency, settings.sdmx.period
-    structure = _identifier(f"SAE_{settings.name}")
-    observations = pd.DataFrame(
-        {
-            "STRUCTURE": "datastructure",
-            "STRUCTURE_ID": f"{agency}:{structure}(1.0)",
-            # Replace, so that a value suppressed now does not survive from an earlier load.
-            "ACTION": "R",
-            **{dimension.id: dimension.codes for dimension in dimensions},
-            **({"TIME_PERIOD": period} if period else {}),
-            "OBS_VALUE": release["estimate"],
-            "OBS_STATUS": release["quality"].map(_STATUS),
-            **{name: release[column] for name, (column, _) in _ATTRIBUTES.items()},
-        }
-    )
-    observations.to_csv(folder / DATA_FILE, index=False, lineterminator="\r\n")
+    structure = _identifier("SAE", settings.name)
+    versions: dict[str, str] = {}
+
+    def version(artefact: str, content: str) -> str:
+        versions[artefact] = settings.sdmx.version or _version_of(content)
+        return versions[artefact]
+
     source = Path(__file__).with_name("structure.xml.jinja").read_text(encoding="utf-8")
     document = jinja2.Template(
         source, autoescape=True, trim_blocks=True, lstrip_blocks=True
@@ -75,12 +82,54 @@ def write_sdmx(release: pd.DataFrame, settings: Settings, folder: Path) -> None:
         prepared=datetime.now(UTC).isoformat(timespec="seconds"),
         agency=agency,
         structure=structure,
+        version=version,
+        versions=versions,
         has_period=period is not None,
         dimensions=dimensions,
-        status={"id": "OBS_STATUS", "name": "Observation status", "names": _STATUS_NAMES},
+        statuses=[
+            {"id": "OBS_STATUS", "name": "Observation status", "names": _STATUS_NAMES},
+            {
+                "id": "CONF_STATUS",
+                "name": "Confidentiality status",
+                "names": _CONFIDENTIALITY_NAMES,
+            },
+        ],
         attributes={name: about for name, (_, about) in _ATTRIBUTES.items()},
     )
     (folder / STRUCTURE_FILE).write_text(_NOT_XML.sub("\ufffd", document), encoding="utf-8")
+    observations = pd.DataFrame(
+        {
+            "STRUCTURE": "datastructure",
+            "STRUCTURE_ID": f"{agency}:{structure}({versions[structure]})",
+            # Replace, so that a value suppressed now does not survive from an earlier load.
+            "ACTION": "R",
+            **{dimension.id: dimension.codes for dimension in dimensions},
+            **({"TIME_PERIOD": period} if period else {}),
+            "OBS_VALUE": release["estimate"],
+            "OBS_STATUS": release["quality"].map(_STATUS),
+            **{name: release[column] for name, (column, _) in _ATTRIBUTES.items()},
+            "CONF_STATUS": _confidentiality(release["quality"], release["quality_reason"]),
+        }
+    )
+    observations.to_csv(folder / DATA_FILE, index=False, lineterminator="\r\n")
+
+
+def _confidentiality(quality: pd.Series, reason: pd.Series) -> pd.Series:
+    codes = {
+        text: code
+        for text in reason.dropna().unique()
+        for start, code in _CONFIDENTIALITY.items()
+        if text.startswith(start)
+    }
+    return reason.map(lambda text: codes.get(text, "N")).where(quality == "suppressed", "F")
+
+
+def _version_of(content: str) -> str:
+    """A registry refuses other content under a version that it holds.
+
+    A count would start again in a new output folder; a digest is the same on every machine.
+    """
+    return f"1.{int(_digest(content), 16) % 999_999_999 + 1}"
 
 
 def _dimensions(release: pd.DataFrame, settings: Settings) -> list[Dimension]:
@@ -91,7 +140,7 @@ def _dimensions(release: pd.DataFrame, settings: Settings) -> list[Dimension]:
         _dimension(release, "REF_AREA", "Reference area", settings.geography.levels, total),
     ]
     for column in settings.indicators.by:
-        name = _identifier(f"BY_{column}")
+        name = _identifier("BY", column)
         while any(name == dimension.id for dimension in dimensions):
             name += "_"
         dimensions.append(_dimension(release, name, column, [column], total))
@@ -117,5 +166,21 @@ def _dimension(
     return Dimension(key, name, groups.map(codes), dict(coded))
 
 
-def _identifier(name: str) -> str:
-    return re.sub(r"[^A-Z0-9]+", "_", name.upper())
+def _identifier(prefix: str, name: str) -> str:
+    """An id takes only ASCII. Where that loses more than accented letters, a digest is added.
+
+    >>> _identifier("SAE", "méxico-2015"), _identifier("SAE", "Ош 2020")
+    ('SAE_M_XICO_2015', 'SAE_2020_D3F84D28BF')
+    """
+    spelt = re.sub(r"[^A-Z0-9]+", "_", f"{prefix}_{name}".upper())
+    name = unicodedata.normalize("NFC", name)
+    letters = (c for c in name if not c.isascii() and unicodedata.category(c)[0] not in "MPZ")
+    is_latin = all(unicodedata.name(letter, "").startswith("LATIN") for letter in letters)
+    has_lost_word = any(not re.search("[A-Za-z0-9]", word) for word in re.findall(r"[^\W_]+", name))
+    if is_latin and not has_lost_word:
+        return spelt
+    return f"{spelt.rstrip('_')}_{_digest(name)[:10].upper()}"
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()

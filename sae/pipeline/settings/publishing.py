@@ -55,7 +55,8 @@ class SdmxSettings(Section):
     agency: str = Field(
         default="SAE", pattern=r"^[A-Za-z][A-Za-z0-9_-]*(\.[A-Za-z][A-Za-z0-9_-]*)*$"
     )
-    period: str | None = Field(default=None, pattern=r"^\d{4}(-(S[12]|Q[1-4]|0[1-9]|1[0-2]))?$")
+    period: str | None = Field(default=None, pattern=r"^[0-9]{4}(-(S[12]|Q[1-4]|0[1-9]|1[0-2]))?$")
+    version: str | None = Field(default=None, pattern=r"^(0|[1-9][0-9]*)(\.(0|[1-9][0-9]*)){1,2}$")
 
 
 class DeliverySettings(Section):

@@ -15,7 +15,7 @@ from sae.pipeline.runs.diff import changed_estimates, label_of, released_estimat
 from sae.pipeline.runs.opening import Run
 from sae.pipeline.runs.output import Output
 from sae.pipeline.settings.publishing import RevisionSettings
-from sae.pipeline.warehouse.templates import literal
+from sae.pipeline.warehouse.templates import identifiers, literal
 from sae.platforms import shell_word
 from sae.report.atlas import Atlas
 from sae.report.exports import geojson_files, map_pictures
@@ -49,7 +49,14 @@ def release(job: Job) -> None:
     }
     for name, query in queries.items():
         warehouse.connection.execute(f"copy ({query}\n) to {literal(str(folder / name))}")
-    write_sdmx(warehouse.frame("from results.release"), job.settings, folder)
+    labels = ["model", "level", *keys, "indicator", "line"]
+    reasons = warehouse.frame(
+        f"select {identifiers(labels)}, quality_reason from results.estimates"
+    )
+    released = warehouse.frame("from results.release")
+    if "quality_reason" not in released:
+        released = released.merge(reasons.drop_duplicates(labels), "left", labels)
+    write_sdmx(released, job.settings, folder)
 
 
 @stage(
