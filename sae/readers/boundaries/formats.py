@@ -83,6 +83,8 @@ class LayerReader:
         if suffix in _BESIDE_SHAPES:
             raise InputError(f"{file.name}: is one part of a shapefile. Name its .shp file.")
         if head.startswith(b"\0\0\x27\x0a"):
+            if suffix != ".shp":
+                raise InputError(f"{file.name}: holds a shapefile's shapes. End its name in .shp.")
             return self._shapefile(file, _beside(path))
         if head.startswith(b"SQLite format 3\0") and (suffix == ".gpkg" or head[68:70] == b"GP"):
             # A GIS that has the file open keeps the latest edits in a journal.
@@ -227,7 +229,8 @@ def _by_label(paths: list[PurePosixPath]) -> dict[str, PurePosixPath]:
 
 
 def _beside(shapes: Path) -> dict[str, Path]:
-    found = (path for path in sorted(shapes.parent.iterdir()) if path.stem == shapes.stem)
+    alike = (path for path in shapes.parent.iterdir() if path.stem.lower() == shapes.stem.lower())
+    found = sorted(alike, key=lambda path: (path.stem == shapes.stem, path))  # the last wins
     return {path.suffix.lower(): path for path in found if path.suffix.lower() in _BESIDE_SHAPES}
 
 
