@@ -6,7 +6,7 @@ from urllib.parse import quote, unquote
 
 MASK = "***"
 
-_VARIABLE = re.compile(r"\$\{(?P<name>[A-Za-z_]\w*)(?::-(?P<default>[^}]*))?\}")
+VARIABLE = re.compile(r"\$\{(?P<name>[A-Za-z_]\w*)(?::-(?P<default>[^}]*))?\}")
 _SECRET_NAME = re.compile(r"PASSW|SECRET|TOKEN|CREDENTIAL|(^|_)(KEY|PASS)$|_PWD$", re.IGNORECASE)
 _PASSWORDS = (
     re.compile(r"(://[^/:@\s]*:)(\S+)(?=@)"),
@@ -22,7 +22,7 @@ def expanded(text: str) -> str:
     >>> expanded("${SAE_NO_SUCH_VARIABLE:-data}/census.csv")
     'data/census.csv'
     """
-    return _VARIABLE.sub(_value_of, text)
+    return VARIABLE.sub(_value_of, text)
 
 
 def _value_of(variable: re.Match[str]) -> str:
@@ -34,20 +34,14 @@ def _value_of(variable: re.Match[str]) -> str:
             f"Set it, or give a default: ${{{name}:-value}}."
         )
     if _SECRET_NAME.search(name):
-        _remember(value)
+        remember(value)
     return value
 
 
-def remember_passwords(address: str) -> None:
-    """Have `masked` hide an address's password wherever it turns up."""
-    for pattern in _PASSWORDS:
-        for found in pattern.finditer(address):
-            _remember(found[2].strip("'"))
-
-
-def _remember(secret: str) -> None:
+def remember(secret: str) -> None:
+    """Have `masked` hide a secret wherever it turns up."""
     if len(secret) >= _SHORTEST_SECRET:
-        _secrets.update((secret, unquote(secret), quote(secret, safe="")))
+        _secrets.update((secret, unquote(secret), quote(secret, "", errors="replace")))
 
 
 def masked(text: str) -> str:
@@ -58,10 +52,6 @@ def masked(text: str) -> str:
     """
     for secret in sorted(_secrets, key=len, reverse=True):
         text = text.replace(secret, MASK)
-    return without_passwords(text)
-
-
-def without_passwords(address: str) -> str:
     for pattern in _PASSWORDS:
-        address = pattern.sub(rf"\1{MASK}", address)
-    return address
+        text = pattern.sub(rf"\1{MASK}", text)
+    return text

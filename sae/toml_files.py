@@ -20,7 +20,8 @@ from pydantic import (
 )
 from pydantic_core import CoreSchema, ErrorDetails, core_schema
 
-from sae.environment import expanded, remember_passwords, without_passwords
+from sae.addresses import Login, holds_password, login, without_secrets
+from sae.environment import MASK, expanded
 from sae.errors import SettingsError, suggestion
 
 Root = TypeVar("Root", bound=BaseModel)
@@ -41,16 +42,14 @@ class Secret:
     def __init__(self, written: str) -> None:
         self._written = written
 
-    def reveal(self) -> str:
+    def login(self) -> Login:
         try:
-            address = expanded(self._written)
+            return login(self._written)
         except ValueError as error:
             raise SettingsError(f"{self}: {error}") from None
-        remember_passwords(address)
-        return address
 
     def __repr__(self) -> str:
-        return without_passwords(self._written)
+        return without_secrets(self._written)
 
     @classmethod
     def __get_pydantic_core_schema__(cls, source: Any, handler: GetCoreSchemaHandler) -> CoreSchema:
@@ -62,7 +61,12 @@ class Secret:
 
 
 def _with_variables(value: object) -> object:
-    return expanded(value) if isinstance(value, str) else value
+    if not isinstance(value, str):
+        return value
+    # As a path it would be shown whole, in messages and in the manifest.
+    if holds_password(value) or holds_password(expanded(value)):
+        raise ValueError("This is an address with a password. Give the path of a file.")
+    return expanded(value)
 
 
 def _beside_the_file(path: Path, info: ValidationInfo) -> Path:
@@ -128,7 +132,8 @@ def _describe_fault(fault: ErrorDetails, root: type[BaseModel], document: dict[s
         return f"{key}: unknown key. {suggestion(str(place[-1]), keys_at(root, place[:-1]))}"
     message = fault["msg"].removeprefix("Value error, ").replace("a valid tuple", "a list")
     if fault["type"] != "value_error" and not isinstance(fault["input"], dict):
-        message = f"{message}, not {fault['input']!r}."
+        given = repr(fault["input"])
+        message = f"{message}, not {MASK if holds_password(given) else given}."
     return f"{key}: {message}" if key else message
 
 

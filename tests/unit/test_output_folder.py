@@ -113,9 +113,9 @@ def test_a_password_is_never_shown(password):
 def test_a_secret_from_the_environment_is_masked_wherever_it_turns_up(monkeypatch):
     secret = Secret("${ADDRESS}")
     with pytest.raises(SettingsError, match="ADDRESS is not set"):
-        secret.reveal()
+        secret.login()
     monkeypatch.setenv("ADDRESS", "postgresql://me:open%20sesame@db/map")
-    assert secret.reveal() == "postgresql://me:open%20sesame@db/map"
+    assert secret.login() == ("postgresql://me:@db/map", ["open sesame", "open%20sesame"])
     assert str(secret) == "${ADDRESS}"
     assert environment.masked("refused 'open sesame' at db") == "refused '***' at db"
 
