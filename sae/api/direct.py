@@ -2,19 +2,24 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Literal, get_args
 
 import pandas as pd
 
 from sae.api.arguments import Lines, names, own_line_columns, target_tables, validated
+from sae.api.forms import Forms, ReplicateWeights
 from sae.api.linking import with_gaps_named
 from sae.errors import SettingsError, suggestion
 from sae.estimation.data.frames import Columns, spelt_alike, survey_from_frame
+from sae.estimation.data.households import household_notes
+from sae.estimation.data.layout import ImputationWeights, Layout
 from sae.estimation.direct.design import SinglePsu
 from sae.estimation.direct.estimator import estimate_direct
 from sae.estimation.direct.population import PopulationMethod, estimate_with_population
 from sae.estimation.indicators.definitions import DEFAULT_INDICATORS, UserFunction
 from sae.estimation.indicators.measures import resolve_lines
+from sae.estimation.pooling import over_imputations
 from sae.estimation.results import Note, Result
 from sae.spec.specification import Specification, targets_of
 
@@ -22,7 +27,7 @@ from sae.spec.specification import Specification, targets_of
 def direct(
     survey: pd.DataFrame,
     *,
-    welfare: str,
+    welfare: Sequence[str],
     area: str,
     levels: Sequence[str] | None = None,
     report: Sequence[str] | None = None,
@@ -34,6 +39,10 @@ def direct(
     size: str | None = None,
     strata: str | None = None,
     psu: str | None = None,
+    household: Sequence[str] | None = None,
+    imputation: str | None = None,
+    imputation_weights: ImputationWeights | None = None,
+    replicate_weights: ReplicateWeights | None = None,
     method: Literal["hajek"] | PopulationMethod = "hajek",
     population: pd.DataFrame | None = None,
     count: str = "population",
@@ -48,6 +57,9 @@ def direct(
     ----------
     welfare, weight, size, strata, psu
         Columns of `survey`. A stratum or PSU that is one of `levels` is unique within its parent.
+        `welfare` may list a column for each imputation.
+    household, imputation, imputation_weights, replicate_weights
+        How `survey` holds its units, as in `estimate`.
     area, levels, report, by
         The domains, as in a pipeline file.
     indicators, lines, functions
@@ -77,6 +89,7 @@ def direct(
     [0.5, 0.5, 0.5]
     """
     _check_method(method, population is not None, bool(poststrata))
+    forms = Forms.of(welfare, weight, household, imputation, imputation_weights, replicate_weights)
     lines, (survey,) = own_line_columns(lines, by, survey)
     tables = target_tables(area, levels, report, by, indicators, lines, functions)
     variances = {"single_psu": single_psu, "replicates": replicates}
@@ -87,16 +100,24 @@ def direct(
         frames, gaps = with_gaps_named({"survey": survey}, names(by))
         (survey,), notes = spelt_alike(frames, geography.levels, names(by))
         notes += gaps
+    groups = tuple(n for n in names((*names(by), *names(poststrata))) if n not in geography.levels)
+    place = (*geography.levels, *(name for name in (strata, psu) if name is not None))
+    layout = Layout(
+        "survey", place, weight=weight, size=size, by=groups, lines=spec.positive_columns
+    )
+    layout, held = forms.survey(survey, layout)
+    notes += [*held.notes, *household_notes((layout, held.tally))]
     sample = survey_from_frame(
-        survey,
-        welfare=welfare,
-        text=(*geography.levels, *names(by), *names(poststrata)),
+        held.units,
+        welfare=forms.welfare[0],
+        text=(*geography.levels, *groups),
         positive=spec.positive_columns,
         weight=weight,
-        size=size,
+        size=layout.unit_size,
         strata=() if strata is None else geography.identifying(strata),
         psu=() if psu is None else geography.identifying(psu),
     )
+    sample = forms.completed(sample, held.units, held)
     targets = targets_of(spec, resolve_lines(spec.indicators.lines, sample), functions)
     if method == "hajek":
         result = estimate_direct(sample, targets, options, seed=seed)
@@ -108,9 +129,11 @@ def direct(
     keys = (*targets.groupings()[-1].columns, *names(poststrata))
     cells = pd.DataFrame({key: columns.text(key) for key in keys}, index=range(len(persons)))
     cells, persons = cells[persons > 0], persons[persons > 0]
-    return estimate_with_population(
-        sample, cells, persons, targets, options, method=method, poststrata=names(poststrata)
+    estimator = partial(estimate_with_population, method=method, poststrata=names(poststrata))
+    result = over_imputations(
+        sample, targets, lambda own, asked: estimator(own, cells, persons, asked, options)
     )
+    return replace(result, notes=(*notes, *result.notes)).announced()
 
 
 def _check_method(method: str, has_population: bool, has_poststrata: bool) -> None:

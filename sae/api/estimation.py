@@ -19,10 +19,12 @@ from sae.api.arguments import (
     target_tables,
     validated,
 )
+from sae.api.forms import Forms, Household, ReplicateWeights
 from sae.api.linking import Sources
 from sae.errors import SettingsError
 from sae.estimation.data.census_table import CensusTable
 from sae.estimation.data.frames import Columns
+from sae.estimation.data.layout import ImputationWeights
 from sae.estimation.execution import Execution
 from sae.estimation.indicators.definitions import DEFAULT_INDICATORS
 from sae.estimation.indicators.measures import resolve_lines
@@ -40,7 +42,7 @@ def estimate(
     census: pd.DataFrame,
     *,
     method: str = DEFAULT_METHOD,
-    welfare: str,
+    welfare: Names,
     area: str,
     covariates: Names,
     categorical: Names = (),
@@ -62,6 +64,10 @@ def estimate(
     threads: int | None = None,
     strata: str | None = None,
     psu: str | None = None,
+    household: Household | None = None,
+    imputation: str | None = None,
+    imputation_weights: ImputationWeights | None = None,
+    replicate_weights: ReplicateWeights | None = None,
     **options: Any,
 ) -> Result:
     """Estimate by any method that a pipeline file can name.
@@ -75,7 +81,7 @@ def estimate(
     method
         As in a pipeline file's model.
     welfare, weight
-        Columns of the survey.
+        Columns of the survey. `welfare` may list one for each imputation.
     area, levels, report, by
         The domains. `levels` runs from coarse to fine, and is by default the area alone.
     covariates, categorical
@@ -97,6 +103,14 @@ def estimate(
         The same seed gives the same numbers on any number of threads.
     strata, psu
         Columns of the survey that give its strata and primary sampling units.
+    household
+        The columns that name a household, where rows are persons. For frames that differ in this,
+        a mapping such as ``{"survey": "hh"}``.
+    imputation, imputation_weights
+        The column that numbers stacked imputations, and whether each has ``whole`` weights or
+        ``divided`` ones.
+    replicate_weights
+        For direct variances, as in a pipeline file: ``{"columns": "rw1..rw80", "method": "brr"}``.
     **options
         The keys of a pipeline file's model. With ``benchmark``, the estimates are benchmarked.
 
@@ -121,8 +135,10 @@ def estimate(
     """
     if threads is not None and not (isinstance(threads, Integral) and threads >= 1):
         raise SettingsError("`threads` must be a whole number, at least 1.")
-    if welfare in (listed := names((*names(covariates), *names(categorical)))):
-        raise SettingsError(f"Welfare, {welfare!r}, cannot be a covariate of itself.")
+    forms = Forms.of(welfare, weight, household, imputation, imputation_weights, replicate_weights)
+    listed = names((*names(covariates), *names(categorical)))
+    if own := [name for name in forms.welfare if name in listed]:
+        raise SettingsError(f"Welfare, {own[0]!r}, cannot be a covariate of itself.")
     lines, (survey, census) = own_line_columns(lines, by, survey, census)
     tables = target_tables(area, levels, report, by, indicators, lines, functions)
     tables["geography"]["unmatched"] = unmatched
@@ -146,7 +162,7 @@ def estimate(
             "`id` for both, or `includes_survey=False` if the census omits them, or use census_eb."
         )
     link = None if needs.sampled_units == "unused" else id
-    sources = Sources(spec, welfare, weight, size, count, strata, psu, link, includes_survey)
+    sources = Sources(spec, forms, weight, size, count, strata, psu, link, includes_survey)
     sample, table, sampled, notes = sources.read(survey, census)
     spec, catalogue = _catalogue(spec, table)
     data = MemoryData(spec, table, catalogue, sample, sampled, seed)

@@ -1,20 +1,23 @@
 """Checks a survey and a census, given as data frames, against each other and links them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
 import pandas as pd
 
 from sae.api.arguments import names
+from sae.api.forms import Forms, with_shares
 from sae.errors import InputError, listed
 from sae.estimation.data.arrays import Bools, Ints
+from sae.estimation.data.census_parts import share_columns
 from sae.estimation.data.census_table import CensusTable
 from sae.estimation.data.codes import UNKNOWN
 from sae.estimation.data.frames import Columns, census_from_frame, spelt_alike, survey_from_frame
 from sae.estimation.data.grouping import label_rows
 from sae.estimation.data.inputs import SURVEY_ROW, Survey
+from sae.estimation.data.layout import Layout
 from sae.estimation.results import Note
 from sae.estimation.totals import MOST_WEIGHT_IF_WHOLE, vacant_note
 from sae.spec.specification import Specification
@@ -25,7 +28,7 @@ class Sources:
     """What the columns of the two frames are for, beside those that the specification names."""
 
     spec: Specification
-    welfare: str
+    forms: Forms
     weight: str | None
     size: str | None
     count: str | None
@@ -38,24 +41,38 @@ class Sources:
         self, survey: pd.DataFrame, census: pd.DataFrame
     ) -> tuple[Survey, CensusTable, Ints | None, list[Note]]:
         """Return both, each survey unit's row in the census if they are linked, and remarks."""
-        spec, geography, size = self.spec, self.spec.geography.hierarchy, self.size
+        spec, geography, forms = self.spec, self.spec.geography.hierarchy, self.forms
         positive, columns = spec.positive_columns, Columns(survey, "survey")
         numeric = [n for n in spec.numeric_columns if n in positive or columns.is_numeric(n)]
         named = (*spec.covariates.categorical, *spec.option_columns, *spec.text_columns)
         text = [name for name in names(named) if name not in numeric]
         own = (level for model in spec.models.values() for level in model.needs.levels)
         levels = spec.geography.down_to(*spec.linked_levels, *own)
-        census, vacant = _inhabited(census, size)
+        census, vacant = _inhabited(census, forms.size_in(census, "census", self.size))
         modelled = (*spec.covariates.categorical, *spec.option_columns)
         groups = [name for name in spec.indicators.by if name not in modelled]
         frames, gaps = with_gaps_named({"census": census, "survey": survey}, groups)
         (census, survey), notes = spelt_alike(frames, levels, text)
-        notes += [*vacant, *gaps]
+        layout = Layout(
+            "survey",
+            (*geography.levels, *(name for name in (self.strata, self.psu) if name is not None)),
+            weight=self.weight,
+            size=self.size,
+            id=self.id if self.includes_survey else None,
+            numbers=tuple(numeric),
+            categories=tuple(name for name in text if name in modelled),
+            by=spec.indicators.by,
+            lines=spec.indicators.line_columns,
+        )
+        of_census = replace(layout, source="census", place=geography.levels, weight=self.count)
+        held, census, members, size = forms.both(survey, census, layout, of_census)
+        survey = held.units
+        notes += [*vacant, *gaps, *held.notes]
 
         def read_survey(frame: pd.DataFrame) -> Survey:
-            return survey_from_frame(
+            found = survey_from_frame(
                 frame,
-                welfare=self.welfare,
+                welfare=forms.welfare[0],
                 text=(*geography.levels, *text),
                 numeric=numeric,
                 positive=positive,
@@ -64,20 +81,28 @@ class Sources:
                 strata=() if self.strata is None else geography.identifying(self.strata),
                 psu=() if self.psu is None else geography.identifying(self.psu),
             )
+            return forms.completed(found, frame, held)
 
         def read_census(frame: pd.DataFrame, link: Ints | None = None) -> CensusTable:
-            return census_from_frame(
+            found = census_from_frame(
                 frame,
                 geography,
-                numeric=numeric,
+                numeric=[*numeric, *shares],
                 positive=positive,
                 categorical=text,
                 size=size,
                 count=self.count,
                 survey_row=link,
             )
+            return replace(found, persons=persons)
 
-        sample, table = read_survey(survey), read_census(census)
+        sample, persons, shares = read_survey(survey), None, []
+        if members is not None:
+            persons, census, survey = with_shares(
+                census, members, survey, sample, self.includes_survey
+            )
+            shares = share_columns(len(persons))
+        table = read_census(census)
         if not self.includes_survey and spec.geography.unmatched == "fail":
             is_matched = np.ones(len(survey), dtype=bool)
             notes += _sampled_whole(sample, table)
@@ -88,7 +113,7 @@ class Sources:
             sample = read_survey(survey)
         if not self.includes_survey:
             rows = np.flatnonzero(is_matched)
-            shared = list(names((*geography.levels, *text, *numeric, *names(size))))
+            shared = list(names((*geography.levels, *text, *numeric, *shares, *names(size))))
             added = survey.iloc[rows][shared].assign(**dict.fromkeys(names(self.count), 1.0))
             link = np.concatenate([np.full(len(census), -1), rows])
             table = read_census(pd.concat([census[list(added.columns)], added]), link)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from sae.errors import InputError, SettingsError, listed
 from sae.estimation.data.arrays import Floats, Ints
+from sae.estimation.data.census_parts import share_columns
 from sae.estimation.data.census_table import CensusTable
 from sae.estimation.data.domains import Domains
 from sae.estimation.data.grouping import Adder, number_combinations
@@ -48,6 +49,7 @@ class MemoryData(Data):
         self._spec, self._table, self._survey = spec, table, survey
         self._sampled, self._seed = sampled, seed
         self.catalogue, self.withheld = catalogue, {}
+        self.n_imputations = len(survey.imputations)
         self._heads: dict[str, Ints] = {}
 
     def direct_survey(self) -> Survey:
@@ -105,12 +107,22 @@ class MemoryData(Data):
         return self._table.units(number_combinations(list(map(self._table.groups, columns)))[1])
 
     def census(self) -> Census:
-        return self._table.streamed(self._sampled, self._survey.welfare)
+        imputed = [each.welfare for each in self._survey.imputations]
+        return self._table.streamed(self._sampled, self._survey.welfare, imputed)
 
     def area_populations(self) -> pd.DataFrame:
         table, geography, by = self._table, self._table.geography, self._spec.indicators.by
-        domains = Domains(table.streamed(), Targets(geography, (geography.area,), (), by))
+        targets = Targets(geography, (geography.area,), (), by)
         persons = table.columns[SIZE] * table.columns[COUNT]
+        if table.persons is not None:
+            shares = (table.columns[name] for name in share_columns(len(table.persons)))
+            totals = [np.bincount(table.groups(geography.area), persons * s) for s in shares]
+            cells = table.labels(geography.area).merge(table.persons, how="cross")
+            cells = cells.assign(population=np.column_stack(totals).ravel()).query("population > 0")
+            cuts = (list(g.columns) for g in targets.groupings() if g.level == geography.area)
+            sums = (cells.groupby(cut, as_index=False)["population"].sum() for cut in cuts)
+            return pd.concat(sums, ignore_index=True)
+        domains = Domains(table.streamed(), targets)
         classes = domains.classes(table.columns, len(table))
         cell, example = number_combinations([table.groups(geography.area), classes])
         groupings = domains.groupings_where([geography.area])

@@ -16,17 +16,20 @@ from scipy import sparse
 from sae.errors import InputError, SettingsError, listed
 from sae.estimation.benchmarking.estimator import benchmark_estimates, figure_keys, usable_figures
 from sae.estimation.data.arrays import Floats
+from sae.estimation.data.census_parts import imputed_census
 from sae.estimation.data.grouping import place_names, rank_rows
 from sae.estimation.data.inputs import Areas, Census, DirectEstimates, Survey
 from sae.estimation.data.terms import Number, Term, expand
-from sae.estimation.direct.estimator import sampling_correlation
+from sae.estimation.direct.estimator import estimate_direct, sampling_correlation
 from sae.estimation.execution import Execution
 from sae.estimation.indicators.definitions import Indicator, modelled
+from sae.estimation.pooling import pooled, with_new_notes, with_own_lines
 from sae.estimation.registry import Method, Step
 from sae.estimation.results import Result
 from sae.estimation.targets import Geography, Targets
 from sae.estimation.totals import added_up, covering, is_reported, with_groups, with_unknown_groups
 from sae.procedure.covariates import Covariate, candidates_of, check_names
+from sae.procedure.persons import predict_by_persons
 from sae.spec.specification import Specification, selection_of
 
 
@@ -35,6 +38,7 @@ class Data(ABC):
 
     catalogue: Sequence[Covariate]
     withheld: Mapping[str, str]  # why no model may choose some covariates
+    n_imputations = 0  # of the survey's welfare
 
     @abstractmethod
     def direct_survey(self) -> Survey:
@@ -79,26 +83,50 @@ class Data(ABC):
 
 
 class Procedure:
-    """One specification on one set of data. Each step of each model is taken once."""
+    """One specification on one set of data. Each step of each model is taken once.
+
+    With imputed welfare, each `imputation` has a procedure of its own. They share their random
+    streams, so that their estimates differ by the imputations alone.
+    """
 
     def __init__(
-        self, spec: Specification, data: Data, targets: Targets, execution: Execution, seed: int
+        self,
+        spec: Specification,
+        data: Data,
+        targets: Targets,
+        execution: Execution,
+        seed: int,
+        imputation: int | None = None,
     ) -> None:
         check_names(spec, data.catalogue)
         self.spec, self.data, self.targets = spec, data, targets
-        self.execution, self.seed = execution, seed
-        self.models = {name: ModelRun(self, name) for name in spec.models}
+        self.execution, self.seed, self.imputation = execution, seed, imputation
+        if imputation is not None:
+            self.targets = with_own_lines(targets, self.own(data.direct_survey()))
+        numbers = range(data.n_imputations if imputation is None else 0)
+        self.imputed = [Procedure(spec, data, targets, execution, seed, n) for n in numbers]
+        kind = _PooledRun if self.imputed else ModelRun
+        self.models = {name: kind(self, name) for name in spec.models}
+
+    def own(self, survey: Survey) -> Survey:
+        return survey if self.imputation is None else survey.imputed(self.imputation)
 
     @cached_property
     def direct(self) -> Result:
-        return self.data.direct(self.targets)
+        return self._direct(self.targets)
+
+    def _direct(self, targets: Targets) -> Result:
+        if self.imputation is None:
+            return self.data.direct(targets)
+        survey = self.own(self.data.direct_survey())
+        return estimate_direct(survey, targets, self.spec.variances, seed=self.seed)
 
     @cached_property
     def direct_table(self) -> pd.DataFrame:
         """The direct estimates with their design effects, and the rate behind any n_poor."""
         results, indicators = [self.direct], self.targets.indicators
         if lacking := tuple(i for i in map(modelled, indicators) if i not in indicators):
-            results.append(self.data.direct(replace(self.targets, indicators=lacking)))
+            results.append(self._direct(replace(self.targets, indicators=lacking)))
         design = ["n_psu", "bias_factor"]
         tables = (
             r.estimates.join(r.tables["design_effects"].reindex(columns=design)) for r in results
@@ -135,11 +163,22 @@ class ModelRun:
         if not targets.by or method.needs.data == "areas":
             return covering(method.predict(self, fitted), cells, targets)
         # Whole places are predicted as if there were no groups, down to their random streams.
-        undivided = copy(self)
-        undivided.targets = replace(targets, by=())
+        undivided = self._with(targets=replace(targets, by=()))
         whole = covering(method.predict(undivided, fitted), cells, undivided.targets)
-        groups = covering(method.predict_groups(self, fitted), cells, targets)
-        return with_groups(whole, groups, targets)
+        return with_groups(whole, covering(self._predict_groups(), cells, targets), targets)
+
+    def _predict_groups(self) -> Result:
+        def predict(**given: Any) -> Result:
+            return self.method.predict_groups(self._with(**given), self.fitted.value)
+
+        if self.census.groups is None:
+            return predict(survey=replace(self.survey, members=None))
+        return predict_by_persons(self.survey, self.census, self.targets, predict)
+
+    def _with(self, **changes: Any) -> "ModelRun":
+        task = copy(self)
+        vars(task).update(changes)
+        return task
 
     def estimate(self) -> Result:
         """Return the estimates, with the tables and notes of all three steps."""
@@ -172,12 +211,15 @@ class ModelRun:
     @cached_property
     def survey(self) -> Survey:
         survey = self._data.survey(self.method, list(self._covariates.values()))
-        return with_unknown_groups(survey, self.targets)
+        return with_unknown_groups(self._procedure.own(survey), self.targets)
 
     @cached_property
     def census(self) -> Census:
         is_linked = self.method.needs.sampled_units != "unused"
-        return self._data.linked_census() if is_linked else self._data.census()
+        if not is_linked:
+            return self._data.census()
+        census, imputation = self._data.linked_census(), self._procedure.imputation
+        return census if imputation is None else imputed_census(census, imputation)
 
     @cached_property
     def candidates(self) -> list[Term]:
@@ -241,10 +283,35 @@ class ModelRun:
     def _correlations(
         self, indicators: Sequence[Indicator], n_rows: int
     ) -> dict[tuple[Indicator, Indicator], Floats]:
-        survey, path = self._data.direct_survey(), self._spec.geography.area_path
-        pooled = sampling_correlation(survey, path, indicators, self._spec.variances)
+        survey = self._procedure.own(self._data.direct_survey())
+        path = self._spec.geography.area_path
+        found = sampling_correlation(survey, path, indicators, self._spec.variances)
         pairs = combinations(enumerate(indicators), 2)
-        return {(first, second): np.full(n_rows, pooled[i, j]) for (i, first), (j, second) in pairs}
+        return {(first, second): np.full(n_rows, found[i, j]) for (i, first), (j, second) in pairs}
+
+
+class _PooledRun(ModelRun):
+    """A model under every imputation. Its terms and its fit are shown for the first."""
+
+    @property
+    def _runs(self) -> list[ModelRun]:
+        return [procedure.models[self.name] for procedure in self._procedure.imputed]
+
+    @cached_property
+    def selected(self) -> Step[Any]:
+        return _with_all_notes([run.selected for run in self._runs])
+
+    @cached_property
+    def fitted(self) -> Step[Any]:
+        return _with_all_notes([run.fitted for run in self._runs])
+
+    def predict(self) -> Result:
+        is_signed = self._data.direct_survey().has_negative_welfare
+        return pooled([run.predict() for run in self._runs], self.targets, is_signed)
+
+
+def _with_all_notes(steps: Sequence[Step[Any]]) -> Step[Any]:
+    return replace(steps[0], notes=with_new_notes(*(step.notes for step in steps)))
 
 
 def _cuts(table: pd.DataFrame, by: list[str]) -> pd.Series:

@@ -106,8 +106,7 @@ def _prepared(job: Job, scenario: JobScenario, folder: Path) -> tuple[SavedScena
 
 
 def _rows(survey: Survey, kept: Bools) -> Survey:
-    parts = {name: values[kept] for name, values in vars(survey).items() if values is not None}
-    return Survey(**parts | {"units": parts["units"].reset_index(drop=True)})
+    return survey.take(np.flatnonzero(kept))
 
 
 def _census(job: Job, scenario: JobScenario, survey: Survey) -> CensusTable:

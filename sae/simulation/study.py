@@ -188,6 +188,17 @@ class JobScenario(Scenario):
                 f"{path}: a study cannot score `indicators.functions`. List a built-in indicator "
                 "in `indicators.names`."
             )
+        if settings.survey.is_imputed:
+            raise SettingsError(
+                f"{path}: a study's welfare is never missing, so it would leave out the error of "
+                "imputing. For the other errors, study a copy of the file with one imputation."
+            )
+        if settings.survey.replicate_weights and not settings.survey.psu:
+            raise SettingsError(
+                f"{path}: a study draws samples like the survey's, and replicate weights do not "
+                "say how it was drawn. Set `survey.psu`, or for a sample without clusters study "
+                "a copy of the file without `replicate_weights`."
+            )
         design = "two_stage" if settings.survey.psu else "stratified"
         own: dict[str, Any] = {key: getattr(settings, key) for key in Specification.model_fields}
         own |= {

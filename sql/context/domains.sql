@@ -3,6 +3,7 @@
 {# Variables
     keys: the levels and then the by-columns, which together name a domain.
     groupings: the kinds of domain: each has a `level`, and the `columns` that name its domains.
+    everyone: design.population, or design.persons if a unit's persons differ in a by-column.
 #}
 {% from "macros.sql" import all_known, key_columns %}
 create table design.domains as
@@ -10,7 +11,7 @@ with cells as materialized (
     select
         {{ keys | identifiers }},
         fsum(coalesce(_size, 1) * coalesce(_count, 1)) as _persons
-    from design.population
+    from {{ everyone }}
     group by {{ keys | identifiers }}
 )
 

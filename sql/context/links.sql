@@ -5,12 +5,19 @@
     area_path: the levels down to the area.
     path: the levels down to the finest that gets estimates.
     lines: the columns that hold poverty lines.
+    is_imputed: whether welfare has several imputations.
 #}
 {% from "macros.sql" import all_known %}
 create table design.links as
 select
     p._row,
     d._position as _survey_row,
+    {% if is_imputed %}
+        (
+            select list(i._welfare order by i._imputation) from harmonised.imputations as i
+            where i._row = s._row
+        ) as _imputed,
+    {% endif %}
     s._welfare as _observed
 from harmonised.survey as s
 left join design.survey as d on s._row = d._row
@@ -29,4 +36,4 @@ where
     {% for line in lines %}
         and p.{{ line | identifier }} > 0
     {% endfor %}
-qualify row_number() over (partition by p._row order by d._position nulls last, s._row asc) = 1
+qualify row_number() over (partition by p._row order by d._position asc nulls last, s._row asc) = 1

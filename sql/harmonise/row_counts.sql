@@ -1,5 +1,6 @@
 -- Purpose: where every row went between the files and the models.
--- Grain: one row per source. n_read = n_left_out + n_excluded + n_modelled.
+-- Grain: one row per source. n_read = n_left_out + n_excluded + n_modelled, plus any rows that
+-- audit.merged_rows shows to have become part of another.
 {# Variables
     sources: for each source, its table after any join, and the query that counts its modelled rows
         or `null`.

@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from sae.estimation.data.arrays import Batch, Floats, Ints
+from sae.estimation.data.census_parts import observed_column
 from sae.estimation.data.domains import Places
 from sae.estimation.data.inputs import COUNT, OBSERVED, PLACE, SURVEY_ROW, Census
 from sae.estimation.data.terms import Term
@@ -29,6 +30,7 @@ class CensusTable:
     categories: Mapping[str, Sequence[str]]
     columns: Mapping[str, NDArray[Any]]
     by_place: dict[str, Floats] = field(default_factory=dict)  # columns with a value per place
+    persons: pd.DataFrame | None = None  # as `Census.groups`, whose shares are in `columns`
 
     def __len__(self) -> int:
         return len(self.place)
@@ -81,12 +83,21 @@ class CensusTable:
         levels = {name: self.places[name].array.take(self.place[rows]) for name in self.places}
         return pd.DataFrame(numbers | categories | levels)
 
-    def streamed(self, sampled: Ints | None = None, welfare: Floats | None = None) -> Census:
+    def streamed(
+        self,
+        sampled: Ints | None = None,
+        welfare: Floats | None = None,
+        imputed: Sequence[Floats] = (),
+    ) -> Census:
         """Return it as methods read it. `sampled` is each survey unit's row here, or -1."""
+        known = {} if welfare is None else {OBSERVED: welfare}
+        known |= {observed_column(at): values for at, values in enumerate(imputed)}
         starts = self.area_bounds[:-1]
         cuts = [*starts[np.diff(starts // _PART_ROWS, prepend=-1) > 0], len(self)]
-        parts = [_Stretch(self, start, stop, sampled, welfare) for start, stop in pairwise(cuts)]
-        return Census(self.places, self.categories, parts, len(self), sampled is not None)
+        parts = [_Stretch(self, start, stop, sampled, known) for start, stop in pairwise(cuts)]
+        return Census(
+            self.places, self.categories, parts, len(self), sampled is not None, self.persons
+        )
 
 
 @dataclass(frozen=True)
@@ -95,7 +106,7 @@ class _Stretch:
     start: int
     stop: int
     sampled: Ints | None
-    welfare: Floats | None
+    known: Mapping[str, Floats]  # the survey's welfare, by the column that holds it
 
     def batches(self, columns: Sequence[str]) -> Iterator[Batch]:
         for start in range(self.start, self.stop, _BATCH_ROWS):
@@ -103,9 +114,9 @@ class _Stretch:
             yield {name: self._column(name, rows) for name in columns}
 
     def _column(self, name: str, rows: slice) -> NDArray[Any]:
-        if name not in (SURVEY_ROW, OBSERVED) or self.sampled is None or self.welfare is None:
+        if name not in (SURVEY_ROW, *self.known) or self.sampled is None:
             return self.table.values(name, rows)
         within = np.flatnonzero((rows.start <= self.sampled) & (self.sampled < rows.stop))
         link = np.full(rows.stop - rows.start, -1)
         link[self.sampled[within] - rows.start] = within
-        return link if name == SURVEY_ROW else np.where(link < 0, np.nan, self.welfare[link])
+        return link if name == SURVEY_ROW else np.where(link < 0, np.nan, self.known[name][link])

@@ -181,7 +181,8 @@ class Domains:
         `values` is (domains, indicators, 4): the estimate, MSE, lower and upper bound. Bounds
         that are NaN become those of a normal interval.
         """
-        indicators, sampled = self._targets.indicators, np.sort(self.of_survey(survey.units), None)
+        indicators, parts = self._targets.indicators, survey.parts(self.by)[0]
+        sampled = np.sort(self.of_survey(parts.units), None)
         n_sample = sampled.searchsorted(ids, side="right") - sampled.searchsorted(ids)
         domain, indicator = np.divmod(np.arange(len(ids) * len(indicators)), len(indicators))
         figures = zip(("estimate", "mse", "lower", "upper"), values.reshape(-1, 4).T, strict=True)

@@ -37,13 +37,19 @@ class Columns:
     def is_numeric(self, name: str) -> bool:
         return pd.api.types.is_numeric_dtype(self._column(name))
 
-    def numbers(self, name: str, sign: Literal["positive", "zero or more"] | None = None) -> Floats:
+    def require(self, name: str) -> None:
+        self._column(name)
+
+    def numbers_with_gaps(self, name: str) -> Floats:
         if not self.is_numeric(name):
             raise InputError(
                 f"The {self.source}'s column {name!r} must hold numbers, but its type is "
                 f"{self.frame[name].dtype}. Convert it with pandas.to_numeric."
             )
-        values = self.frame[name].to_numpy(dtype=np.float64, na_value=np.nan)
+        return self.frame[name].to_numpy(dtype=np.float64, na_value=np.nan)
+
+    def numbers(self, name: str, sign: Literal["positive", "zero or more"] | None = None) -> Floats:
+        values = self.numbers_with_gaps(name)
         self._refuse(name, ~np.isfinite(values), "missing or infinite")
         if sign is not None:
             self._refuse(name, values <= 0 if sign == "positive" else values < 0, f"not {sign}")
@@ -84,6 +90,12 @@ class Columns:
                 f"The {self.source}'s column {name!r} is {fault} in {is_bad.sum():,} of its rows "
                 f"(index {listed(self.frame.index[is_bad], most=5)}). Mend or drop those rows."
             )
+
+
+def as_text(column: pd.Series) -> pd.api.extensions.ExtensionArray:
+    """Return some codes as `Columns.text` does, but with any gaps."""
+    codes, values = pd.factorize(column)
+    return pd.array(list(map(_as_text, values)), dtype="str").take(codes, allow_fill=True)
 
 
 def _as_text(value: object) -> str:

@@ -1,7 +1,9 @@
 """How design variances are computed."""
 
+from collections.abc import Iterator
+from copy import copy
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -13,6 +15,7 @@ from sae.estimation.data.arrays import Bools, Floats, Ints
 from sae.estimation.data.codes import rank_codes
 from sae.estimation.data.grouping import rank_rows
 from sae.estimation.data.inputs import Survey
+from sae.estimation.results import Note
 from sae.estimation.targets import Geography
 
 SinglePsu = Literal["adjust", "average", "certainty", "fail"]
@@ -46,6 +49,10 @@ class SampledDomains:
     def total(self, values: Floats) -> Floats:
         return np.bincount(self.codes, values, len(self)).astype(np.float64)
 
+    def members(self, order: Ints) -> list[Ints]:
+        """Cut an order of the units, which sorts them by domain first, into each domain's."""
+        return np.split(order, np.cumsum(np.bincount(self.codes, minlength=len(self)))[:-1])
+
 
 class Design:
     """PSUs drawn with replacement within strata. Without PSUs, each unit is its own."""
@@ -71,6 +78,15 @@ class Design:
         self._factor = np.where(self.is_single, alone, self.n_psus / np.maximum(self.n_psus - 1, 1))
         self._centring = np.where(self.is_single, 0.0, self._factor / self.n_psus)
 
+    def on(self, parts: Survey, rows: Ints) -> Self:
+        """Return the same design for some parts of units, as `Survey.parts` gives them."""
+        design = copy(self)
+        design.psu = self.psu[rows]
+        return design
+
+    def notes(self) -> Iterator[Note]:
+        yield from ()
+
     def single_psu_strata(self, survey: Survey, geography: Geography) -> pd.DataFrame:
         """List the strata with one PSU by the areas that they lie in, or refuse them."""
         strata = self.stratum[self.psu]
@@ -90,6 +106,10 @@ class Design:
         """Return the (PSUs, domains) matrix of sums."""
         shape = (len(self.stratum), len(domains))
         return sparse.csr_array((values, (self.psu, domains.codes)), shape=shape)
+
+    def errors(self, domains: SampledDomains, scores: Floats) -> sparse.csr_array:
+        """Return what `covariance` takes, for each domain's total of some scores."""
+        return self.totals(domains, scores)
 
     def covariance(self, left: sparse.csr_array, right: sparse.csr_array) -> Floats:
         """Return the covariance of each column's total in `left` with the same in `right`."""
@@ -111,6 +131,11 @@ class Design:
             return np.ones(shares.shape[1])
         meets = ((self._sum_strata @ shares) > 0).astype(np.float64)
         return meets.sum(axis=0) / np.maximum(~self.is_single @ meets, 1)
+
+    def precision(self, domains: SampledDomains, shares: sparse.csr_array) -> tuple[Floats, Floats]:
+        """Return what the variances are worth: their bias factors and degrees of freedom."""
+        with np.errstate(invalid="ignore"):
+            return self.bias_factor(shares), self.degrees_of_freedom(shares)
 
     def bias_factor(self, shares: sparse.csr_array) -> Floats:
         """Return a domain mean's expected variance estimate over its true variance.

@@ -1,6 +1,7 @@
 """Direct estimates of every indicator in every sampled domain, with their design variances."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from sae.errors import listed
 from sae.estimation.data.arrays import Floats
 from sae.estimation.data.inputs import Survey
 from sae.estimation.direct.design import Design, DirectOptions, SampledDomains
+from sae.estimation.direct.replicated import ReplicateDesign, design_of
 from sae.estimation.direct.variances import (
     NO_ESTIMATE,
     USABLE,
@@ -20,6 +22,7 @@ from sae.estimation.direct.variances import (
 )
 from sae.estimation.execution import stream
 from sae.estimation.indicators.definitions import Indicator
+from sae.estimation.pooling import over_imputations
 from sae.estimation.results import Note, Result, summarise
 from sae.estimation.targets import Grouping, Targets
 from sae.estimation.totals import is_reported, with_unknown_groups
@@ -33,8 +36,14 @@ def estimate_direct(
     A variance that says nothing of the estimate's precision becomes a null ``mse``, with the
     reason in ``design_effects``. ``population`` is the sum of the persons' weights.
     """
+    return over_imputations(survey, targets, partial(_of_one_imputation, options, seed))
+
+
+def _of_one_imputation(
+    options: DirectOptions, seed: int, survey: Survey, targets: Targets
+) -> Result:
     survey = with_unknown_groups(survey, targets)
-    design = Design(survey, options.single_psu)
+    design = design_of(survey, options.single_psu)
     single = design.single_psu_strata(survey, targets.geography)
     is_ranked = any(not indicator.is_additive for indicator in targets.indicators)
     multipliers = design.resample(stream(seed, "direct"), options.replicates * is_ranked)
@@ -55,9 +64,8 @@ def estimate_direct(
     figures = ["n_psu", "design_effect", "effective_n", "bias_factor", "status"]
     effects = labels.join(table[[*figures, "degrees_of_freedom"]])
     tables = {"design_effects": effects, "single_psu_strata": single}
-    return Result(
-        estimates, tables, (*_design_notes(survey, targets), *_notes(effects, single, targets))
-    )
+    notes = (*design.notes(), *_design_notes(survey, targets), *_notes(effects, single, targets))
+    return Result(estimates, tables, notes)
 
 
 def _estimate(
@@ -68,12 +76,12 @@ def _estimate(
     multipliers: np.ndarray,
     seed: int,
 ) -> Iterator[pd.DataFrame]:
-    domains = SampledDomains.of(survey.units, grouping.columns)
+    survey, rows = survey.parts(grouping.columns)
+    design, domains = design.on(survey, rows), SampledDomains.of(survey.units, grouping.columns)
     persons = domains.total(survey.person_weight)
     shares = design.totals(domains, survey.person_weight / persons[domains.codes])
     n_sample, n_psu = np.bincount(domains.codes), (shares > 0).sum(axis=0)
-    inflation, bias_factor = design.inflation(shares), design.bias_factor(shares)
-    freedom = design.degrees_of_freedom(shares)
+    inflation, (bias_factor, freedom) = design.inflation(shares), design.precision(domains, shares)
     found = {i: linearised(survey, design, domains, i) for i in indicators if i.is_additive}
     ranked = [indicator for indicator in indicators if not indicator.is_additive]
     for line in dict.fromkeys(indicator.line for indicator in ranked):
@@ -83,6 +91,8 @@ def _estimate(
 
     for indicator in indicators:
         estimate, variance, srs_variance = found[indicator]
+        if isinstance(design, ReplicateDesign):
+            variance = design.replicate_variance(domains, indicator, estimate, freedom)
         rate = estimate if indicator.bounds == (0, 1) else None
         if indicator.kind == "n_poor":
             rate = estimate / persons
@@ -156,10 +166,10 @@ def sampling_correlation(
 
     A domain's own would be singular wherever it has no more PSUs than there are indicators.
     """
-    design, domains = Design(survey, rule.single_psu), SampledDomains.of(survey.units, columns)
+    design, domains = design_of(survey, rule.single_psu), SampledDomains.of(survey.units, columns)
     n_psu = (design.totals(domains, survey.person_weight) > 0).sum(axis=0)
     scores = [linearise(survey, domains, outcomes(survey, i))[1] for i in indicators]
-    totals = [design.totals(domains, score) for score in scores]
+    totals = [design.errors(domains, score) for score in scores]
     weights = n_psu * (n_psu - 1)  # brings each to one PSU's scale, times its degrees of freedom
     pooled = np.array([[design.covariance(a, b) @ weights for a in totals] for b in totals])
     scale = np.sqrt(np.diag(pooled))

@@ -10,6 +10,7 @@ from sae.errors import InputError, SettingsError, listed
 from sae.estimation.data.arrays import Floats, Ints
 from sae.estimation.data.inputs import Survey
 from sae.estimation.direct.design import Design, DirectOptions, SampledDomains
+from sae.estimation.direct.replicated import design_of
 from sae.estimation.direct.variances import USABLE, linearise, outcomes, variance_status
 from sae.estimation.results import Result, summarise
 from sae.estimation.targets import Targets
@@ -33,29 +34,34 @@ def estimate_with_population(
             f"The method {method!r} estimates means and totals, and {listed(ranked)} is neither. "
             'Use method="hajek".'
         )
-    design = Design(survey, options.single_psu)
+    design = design_of(survey, options.single_psu)
     single = design.single_psu_strata(survey, targets.geography)
     if method != "horvitz_thompson":
-        strata, cell_strata = _shared_domains(survey, cells, poststrata)
+        of_strata, rows = survey.parts(poststrata)
+        strata, cell_strata = _shared_domains(of_strata, cells, poststrata)
         if (empty := np.bincount(strata.codes, minlength=len(strata)) == 0).any():
             raise InputError(
                 f"The survey has nobody in the post-strata {_names(strata.labels[empty])}. "
                 "Merge them with others."
             )
+        strata_design = design.on(of_strata, rows)
     tables = []
     for grouping in targets.groupings():
-        domains, cell_domains = _shared_domains(survey, cells, grouping.columns)
+        parts, rows = survey.parts(grouping.columns)
+        domains, cell_domains = _shared_domains(parts, cells, grouping.columns)
         population = SampledDomains(cell_domains, domains.labels).total(persons)
-        sample = _Sample(survey, design, domains, population)
+        sample = _Sample(parts, design.on(parts, rows), domains, population)
         for indicator in targets.indicators:
-            values, is_rate = outcomes(survey, indicator), indicator.kind != "mean"
+            values, is_rate = outcomes(parts, indicator), indicator.kind != "mean"
             if method == "horvitz_thompson":
                 estimate, mse = sample.horvitz_thompson(values, is_rate)
                 freedom = sample.freedom
             else:
                 shares = persons / sample.population[cell_domains]
                 mix = sparse.csr_array((shares, (cell_domains, cell_strata)))
-                estimate, mse = sample.synthetic(values, strata, mix)
+                means, scores = linearise(of_strata, strata, outcomes(of_strata, indicator))
+                errors = strata_design.errors(strata, scores)
+                estimate, mse = sample.synthetic(values, means, errors, mix)
                 freedom = np.full(len(domains), np.inf)  # its MSE rests on the whole sample
                 if method == "composite":
                     estimate, mse, freedom = sample.composite(values, is_rate, estimate, mse)
@@ -73,7 +79,7 @@ def estimate_with_population(
             tables.append(table[sample.n > 0] if method == "horvitz_thompson" else table)
     is_signed = bool((survey.welfare < 0).any())
     estimates = summarise(pd.concat(tables), targets, has_negative_welfare=is_signed)
-    return Result(estimates, {"single_psu_strata": single})
+    return Result(estimates, {"single_psu_strata": single}, tuple(design.notes()))
 
 
 def _names(labels: pd.DataFrame) -> str:
@@ -104,26 +110,22 @@ class _Sample:
         self.persons = domains.total(survey.person_weight)
         shares = design.totals(domains, survey.person_weight / self.persons[domains.codes])
         self.n_psu, self.inflation = (shares > 0).sum(axis=0), design.inflation(shares)
-        self.freedom = design.degrees_of_freedom(shares)
-        with np.errstate(invalid="ignore"):
-            self.bias_factor = design.bias_factor(shares)
+        self.bias_factor, self.freedom = design.precision(domains, shares)
 
     def horvitz_thompson(self, values: Floats, is_rate: bool) -> tuple[Floats, Floats]:
         scores = self.survey.person_weight * values / self.population[self.domains.codes]
-        variance = self.design.variance(self.design.totals(self.domains, scores)) * self.inflation
+        variance = self.design.variance(self.design.errors(self.domains, scores)) * self.inflation
         estimate = self.domains.total(scores)
         return estimate, self._if_usable(self._hajek(values)[0], variance, is_rate)
 
     def synthetic(
-        self, values: Floats, strata: SampledDomains, mix: sparse.csr_array
+        self, values: Floats, means: Floats, errors: sparse.csr_array, mix: sparse.csr_array
     ) -> tuple[Floats, Floats]:
         """Mix the post-strata's means. The MSE adds the level's average squared bias."""
-        means, scores = linearise(self.survey, strata, values)
-        errors = self.design.totals(strata, scores)
         direct, direct_errors = self._hajek(values)
         estimate = mix @ means
         variance, shared = np.zeros((2, len(self.domains)))
-        for stratum in range(len(strata)):  # one at a time, as PSUs by domains would be dense
+        for stratum in range(len(means)):  # one at a time, as PSUs by domains would be dense
             column, share = errors[:, [stratum]], mix[:, [stratum]].toarray().ravel()
             variance += share * (mix @ self.design.covariance(errors, column))
             shared += share * self.design.covariance(direct_errors, column)
@@ -154,7 +156,7 @@ class _Sample:
     def _hajek(self, values: Floats) -> tuple[Floats, sparse.csr_array]:
         with np.errstate(invalid="ignore"):
             means, scores = linearise(self.survey, self.domains, values)
-        return means, self.design.totals(self.domains, scores)
+        return means, self.design.errors(self.domains, scores)
 
     def _if_usable(self, mean: Floats, variance: Floats, is_rate: bool) -> Floats:
         status = variance_status(mean, variance, rate=mean if is_rate else None, n_psu=self.n_psu)

@@ -23,6 +23,7 @@ USABLE = "usable"
 NO_ESTIMATE = "no estimate"
 ONE_PSU = "one PSU"
 AT_BOUND = "rate of 0 or 1"
+ZERO_VARIANCE = "zero variance"
 # A standard error this small against its estimate is rounding, in single precision too.
 _ROUNDING = 1e-6
 
@@ -66,7 +67,7 @@ def linearised(
     n = domains.total(np.ones(len(weights)))
     spread = domains.total(weights) * domains.total(scores**2 / weights)
     spread -= domains.total(scores) ** 2
-    variance = design.variance(design.totals(domains, scores))
+    variance = design.variance(design.errors(domains, scores))
     return Estimated(estimate, variance, np.maximum(spread, 0.0) / np.maximum(n - 1, 1))
 
 
@@ -83,7 +84,7 @@ def resampled(
     values = survey.welfare if line is None else survey.welfare / line
     weights = survey.person_weight
     order = np.lexsort((survey.size, weights, design.psu, values, domains.codes))
-    members = np.split(order, np.cumsum(np.bincount(domains.codes))[:-1])
+    members = domains.members(order)
     found = np.full((3, len(indicators), len(domains)), np.nan)
 
     for domain, (rows, label) in enumerate(zip(members, domains.labels.to_numpy(), strict=True)):
@@ -144,7 +145,7 @@ def variance_status(
         ONE_PSU: never if n_psu is None else n_psu < 2,
         AT_BOUND: never if rate is None else (abs(rate) < 1e-12) | (abs(rate - 1) < 1e-12),
         "no variance": np.isnan(variance),
-        "zero variance": variance <= (_ROUNDING * estimate) ** 2 + 1e-28,
+        ZERO_VARIANCE: variance <= (_ROUNDING * estimate) ** 2 + 1e-28,
     }
     return np.select(list(faults.values()), list(faults), USABLE)
 

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, model_serializer, model_validator
@@ -33,6 +33,7 @@ class Line:
     name: str
     value: float | None = None
     column: str | None = None
+    share_of_median: float | None = field(default=None, compare=False)  # if that gave `value`
 
 
 @dataclass(frozen=True)

@@ -227,11 +227,12 @@ def resolve_lines(specs: Mapping[str, LineSpec], survey: "Survey") -> list[Line]
         if spec.median is None:
             lines.append(Line(name, spec.value, spec.column))
             continue
-        median = weighted_quantile(survey.welfare, survey.person_weight, 0.5)
-        if not median > 0:
+        welfares = [each.welfare for each in survey.imputations] or [survey.welfare]
+        medians = [weighted_quantile(welfare, survey.person_weight, 0.5) for welfare in welfares]
+        if not (median := min(medians)) > 0:
             raise InputError(
                 f"The line {name!r} is a share of the survey's median welfare, which is "
                 f"{median:g}. A poverty line must be positive: state it as an amount."
             )
-        lines.append(Line(name, spec.median * median))
+        lines.append(Line(name, spec.median * float(np.mean(medians)), None, spec.median))
     return lines

@@ -131,13 +131,16 @@ class Overlap:
 
     def __init__(self, request: DrawRequest, indicators: Sequence[Indicator]) -> None:
         fit, survey, places = request.fit, request.task.survey, request.domains.places
-        is_outside = places.of_rows(survey.units, places.area) < 0
-        ids, rows = (
-            np.where(is_outside, -1, request.domains.of_survey(survey.units)),
-            fit.sample.rows,
-        )
+        (parts, unit), rows = survey.parts(request.domains.by), fit.sample.rows
+        is_outside = places.of_rows(parts.units, places.area) < 0
+        ids = np.where(is_outside, -1, request.domains.of_survey(parts.units))
+        position = np.full(len(survey.welfare), -1)
+        position[rows] = np.arange(len(rows))
+        # The fit's parts of units, in its own order of rows.
+        own = np.argsort(position[unit], kind="stable")[np.sum(position[unit] < 0) :]
+        self._row = position[unit[own]]
         self._transform, self._indicators = fit.transform, indicators
-        self._add, self._size = Adder(ids[:, rows]), survey.size[rows, None]
+        self._add, self._size = Adder(ids[:, own]), parts.size[own, None]
         columns = {i.line.column for i in indicators if i.line and i.line.column}
         self._lines = {name: survey.units[name].to_numpy(float)[rows] for name in columns}
 
@@ -150,9 +153,8 @@ class Overlap:
             surprise = (
                 unit_values(indicator, welfare, line_values(indicator.line, self._lines)) - mean
             )
-            found.append(
-                [self._add(surprise.T * self._size), self._add(variance.T * self._size**2)]
-            )
+            both = surprise.T[self._row] * self._size, variance.T[self._row] * self._size**2
+            found.append(list(map(self._add, both)))
         return np.array(found).transpose(2, 0, 1, 3)
 
     def totals(self, chunks: Sequence[Floats]) -> Totals:

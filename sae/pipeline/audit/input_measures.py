@@ -63,11 +63,11 @@ class InputMeasures:
             keys["survey"] = ("_id",) if survey.id else tuple(c for c in columns if c != "_row")
             self._run("extremes", has_weights=bool(survey.weight))
             if survey.weight and self._counts_units:
-                self._run("weight_totals", has_size=bool(survey.size))
+                self._run("weight_totals", has_size=survey.has_size)
                 if len(settings.geography.area_path) > 1:
                     self._run(
                         "regional_weights",
-                        has_size=bool(survey.size),
+                        has_size=survey.has_size,
                         cluster=self._cluster("_psu"),
                         has_psu=bool(survey.psu),  # for offices' copies of the file
                     )

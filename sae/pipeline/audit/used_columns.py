@@ -110,7 +110,7 @@ def _of_sample(settings: Settings) -> Iterator[Use]:
 def _of_census(settings: Settings, context: Sequence[ContextUse]) -> Iterator[Use]:
     for level in settings.geography.area_path:
         yield Use("census", level, "code", "all")
-    if settings.census.size:
+    if settings.census.has_size:
         yield Use("census", "_size", "size", "models")
     if settings.census.count:
         yield Use("census", "_count", "count", "models")

@@ -11,8 +11,9 @@ import pyarrow as pa
 
 from sae.cluster import ClusterExecution
 from sae.estimation.data.arrays import Batch
+from sae.estimation.data.census_parts import observed_column, share_columns
 from sae.estimation.data.codes import UNKNOWN
-from sae.estimation.data.inputs import OBSERVED, PLACE, SURVEY_ROW, Census, CensusPart
+from sae.estimation.data.inputs import OBSERVED, PLACE, SHARE, SURVEY_ROW, Census, CensusPart
 from sae.pipeline.data.catalogue import categories_of
 from sae.pipeline.job import Job
 from sae.pipeline.warehouse.templates import identifier, identifiers, literal
@@ -22,6 +23,11 @@ _VALUES_PER_BATCH = 4_000_000
 _FROM_LINKS = {
     SURVEY_ROW: f"coalesce({SURVEY_ROW}, -1)",
     OBSERVED: f"coalesce({OBSERVED}, 'nan')",
+}
+# By how the names of their columns start.
+_JOINS = {
+    tuple(_FROM_LINKS): "left join design.links using (_row)",
+    (f"{SHARE}_",): f"inner join design.shares using ({PLACE}, _row)",
 }
 
 
@@ -65,7 +71,9 @@ class WarehousePart:
             f"{self.expressions.get(name, identifier(name))} as {identifier(name)}"
             for name in names
         )
-        links = "left join design.links using (_row)" if {*names} & {*_FROM_LINKS} else ""
+        links = " ".join(
+            join for starts, join in _JOINS.items() if any(n.startswith(starts) for n in names)
+        )
         return (
             f"select {values} from design.{self.view} {links} "
             f"where {PLACE} between {self.first_place} and {self.last_place} order by {PLACE}"
@@ -83,6 +91,21 @@ def has_exclusions(job: Job) -> bool:
     return bool(job.warehouse.value(query, [not job.settings.census.includes_survey]))
 
 
+def everyone(job: Job) -> str:
+    """Return the view in which every person has their own `by` values."""
+    return (
+        "design.persons"
+        if job.warehouse.has("harmonised", "census_members")
+        else "design.population"
+    )
+
+
+def count_imputations(job: Job) -> int:
+    if not job.warehouse.has("harmonised", "imputations"):
+        return 0
+    return int(job.warehouse.value("select max(_imputation) from harmonised.imputations"))
+
+
 def census_cells(job: Job) -> pd.DataFrame:
     """Return everyone's `population`, by finest reported place and `by` values."""
     geography, by = job.settings.geography, job.settings.indicators.by
@@ -91,7 +114,7 @@ def census_cells(job: Job) -> pd.DataFrame:
     def count() -> pd.DataFrame:
         cells = job.warehouse.frame(
             f"select {identifiers(keys)}, fsum(coalesce(_size, 1) * coalesce(_count, 1)) "
-            "as population from design.population group by all order by all"
+            f"as population from {everyone(job)} group by all order by all"
         )
         return cells.astype(dict.fromkeys(keys, "str")).fillna(dict.fromkeys(by, UNKNOWN))
 
@@ -124,6 +147,13 @@ def _census(job: Job, view: str) -> Census:
     expressions[PLACE] = f"{PLACE}::bigint"
     if settings.links_units:
         expressions |= _FROM_LINKS
+        for at in range(count_imputations(job)):
+            expressions[observed_column(at)] = f"coalesce(_imputed[{at + 1}], 'nan')"
+    groups = None
+    if warehouse.has("design", "groups"):
+        query = "select * exclude (_group) from design.groups order by _group"
+        groups = warehouse.frame(query).astype("str").fillna(UNKNOWN)
+        expressions |= {name: name for name in share_columns(len(groups))}
     counted = warehouse.frame(f"select {PLACE}, count(*) as n from design.{view} group by all")
     n_rows = np.bincount(counted[PLACE], counted["n"], minlength=len(places))
     parts = [
@@ -131,7 +161,7 @@ def _census(job: Job, view: str) -> Census:
         for first, last in _ranges(places, n_rows, settings.geography.area_path)
     ]
     return Census(
-        places, categories, _reachable(job, parts), int(n_rows.sum()), settings.links_units
+        places, categories, _reachable(job, parts), int(n_rows.sum()), settings.links_units, groups
     )
 
 

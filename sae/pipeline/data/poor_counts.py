@@ -29,7 +29,11 @@ def with_census_counts(job: Job, targets: Targets, estimate: Callable[[Targets],
     persons = populations_of(table, cells, targets)
     population = np.where(table["indicator"] == "n_poor", persons, table["population"])
     counts = as_counts(table, persons).assign(population=population)
-    return replace(result, estimates=counts.assign(cv=counts["cv"].where(counts["mse"].notna())))
+    tables = dict(result.tables)
+    if (parts := tables.get("imputations")) is not None:
+        squares = np.where(table["indicator"] == "n_poor", persons**2, 1.0)
+        tables["imputations"] = parts.assign(**parts[["within", "between"]].mul(squares, axis=0))
+    return Result(counts.assign(cv=counts["cv"].where(counts["mse"].notna())), tables, result.notes)
 
 
 def _weights_count_units(job: Job) -> bool:

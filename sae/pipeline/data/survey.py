@@ -8,6 +8,8 @@ import pandas as pd
 from sae.errors import InputError, listed
 from sae.estimation.data.grouping import place_names
 from sae.estimation.data.inputs import DirectEstimates, Survey
+from sae.estimation.data.replicates import factor_columns
+from sae.estimation.data.survey_forms import completed
 from sae.estimation.direct.estimator import estimate_direct
 from sae.estimation.direct.variances import USABLE, check_direct, variance_status
 from sae.estimation.indicators.definitions import (
@@ -39,8 +41,10 @@ def _survey(job: Job, condition: str) -> Survey:
     design = job.settings.survey
     assert design is not None
     units = job.warehouse.frame(f"from design.survey where {condition} order by _row")
+    factors = units[factor_columns(list(units.columns))]
+    units = units.drop(columns=factors.columns)
     strata, psu = strata_and_psus(job, units)
-    return Survey(
+    survey = Survey(
         units,
         welfare=units["_welfare"].to_numpy(),
         size=units["_size"].to_numpy(),
@@ -48,6 +52,16 @@ def _survey(job: Job, condition: str) -> Survey:
         strata=strata,
         psu=psu,
     )
+    imputed, members = (
+        job.warehouse.frame(f"from harmonised.{name}").set_index("_row")
+        if job.warehouse.has("harmonised", name)
+        else None
+        for name in ("imputations", "survey_members")
+    )
+    by_number = () if imputed is None else imputed.groupby("_imputation")
+    imputations = [rows.drop(columns="_imputation") for _, rows in by_number]
+    replicates = None if design.replicate_weights is None else (factors, design.replicate_weights)
+    return completed(survey, pd.Index(units["_row"]), imputations, members, replicates)
 
 
 def poverty_lines(job: Job) -> list[Line]:

@@ -13,7 +13,7 @@ from sae.estimation.registry import Method
 from sae.estimation.results import Result
 from sae.estimation.targets import Targets
 from sae.pipeline.data.catalogue import stored_catalogue
-from sae.pipeline.data.census import census_cells, has_exclusions, model_census
+from sae.pipeline.data.census import census_cells, count_imputations, has_exclusions, model_census
 from sae.pipeline.data.survey import direct_estimates, direct_survey, model_survey
 from sae.pipeline.job import Job
 from sae.pipeline.warehouse.templates import identifier, identifiers
@@ -27,6 +27,7 @@ class WarehouseData(Data):
         self._geography = job.settings.geography
         self.catalogue = stored_catalogue(job)
         self.withheld = dict(job.warehouse.rows("select covariate, reason from audit.withheld"))
+        self.n_imputations = count_imputations(job)
 
     def direct_survey(self) -> Survey:
         return direct_survey(self._job)

@@ -9,8 +9,9 @@ from typing import Any
 import pandas as pd
 
 from sae.errors import InputError
+from sae.estimation.data.replicates import FACTOR
 from sae.pipeline.settings.schema import Settings
-from sae.pipeline.settings.sources import Side, SideSettings
+from sae.pipeline.settings.sources import Side, SideSettings, SurveySettings
 from sae.pipeline.warehouse.connection import Warehouse
 from sae.pipeline.warehouse.templates import identifier
 from sae.readers.casts import Casts
@@ -51,6 +52,12 @@ class Input:
 
         codes = {n: NULL if lacks(n, text) else text for n, text in self.codes.items()}
         numbers = {n: NULL if lacks(n, text) else text for n, text in self.numbers.items()}
+        if isinstance(self.source, SurveySettings) and self.source.replicate_weights:
+            try:
+                found = self.source.replicate_weights.names(columns, self.source.weight)
+            except InputError as error:
+                raise InputError(f"{self.source.path}: {error}") from None
+            numbers |= {FACTOR + name: find(name, columns) or name for name in found}
         return replace(self, codes=codes, numbers=numbers)
 
     @property
@@ -74,7 +81,13 @@ def sample_input(settings: Settings) -> Input:
     """Return the survey, or the direct estimates that stand in for it."""
     if (survey := settings.survey) is not None:
         codes = {"_id": survey.id, "_strata": survey.strata, "_psu": survey.psu}
-        numbers = {"_welfare": survey.welfare, "_weight": survey.weight, "_size": survey.size}
+        codes |= numbered("_household", survey.households)
+        codes |= {"_imputation": survey.imputation} if survey.imputation else {}
+        numbers = {
+            **numbered("_welfare", survey.welfares),
+            "_weight": survey.weight,
+            "_size": survey.size,
+        }
         return _side(settings, "survey", survey, codes, numbers)
     direct = settings.direct
     assert direct is not None
@@ -95,7 +108,13 @@ def sample_input(settings: Settings) -> Input:
 def census_input(settings: Settings) -> Input:
     census = settings.census
     numbers = {"_size": census.size, "_count": census.count}
-    return _side(settings, "census", census, {"_id": census.id}, numbers)
+    codes = {"_id": census.id, **numbered("_household", census.households)}
+    return _side(settings, "census", census, codes, numbers)
+
+
+def numbered(name: str, expressions: Sequence[str]) -> dict[str, str]:
+    """Name one key's expressions: `name`, and then `name_2` and so on."""
+    return {f"{name}_{at}" if at > 1 else name: text for at, text in enumerate(expressions, 1)}
 
 
 def auxiliary_inputs(settings: Settings) -> list[Input]:

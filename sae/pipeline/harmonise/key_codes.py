@@ -25,6 +25,7 @@ def measure_key_codes(job: Job, sides: Sequence[Staged]) -> None:
     for staged in sides:
         levels = [level for level in settings.used_levels if level in staged.codes]
         design = ["_strata", "_psu", *["_id"] * settings.links_units]
+        design += [name for name in staged.codes if name.startswith("_household")]
         for name in (*levels, *(key for key in design if key in staged.codes)):
             with staged.explained():
                 found = dict(_faults(job, staged, name, levels))
@@ -38,7 +39,11 @@ def measure_key_codes(job: Job, sides: Sequence[Staged]) -> None:
 def _faults(job: Job, staged: Staged, name: str, levels: list[str]) -> Iterator[tuple[str, str]]:
     if remark := staged.rounding_of(name):
         yield "rounded", remark.partition(", so it")[0]
-    if name == "_id" or not staged.is_computed(name) or not (sources := staged.sources(name)):
+    if (
+        name.startswith(("_id", "_household"))
+        or not staged.is_computed(name)
+        or not (sources := staged.sources(name))
+    ):
         return
     text, position = staged.codes[name], levels.index(name) if name in levels else 0
     parents, child = levels[:position], levels[position + 1 :][:1] if name in levels else []

@@ -2,6 +2,7 @@
 
 from sae.errors import AuditError
 from sae.pipeline.harmonise.inputs import census_input, sample_input
+from sae.pipeline.harmonise.units import merged_rows
 from sae.pipeline.job import Job
 
 _MODELLED = {
@@ -23,7 +24,8 @@ def reconcile_rows(job: Job) -> None:
     job.warehouse.run("harmonise/row_counts", sources=sources)
     counts = job.warehouse.rows("from audit.row_counts")
     for source, n_read, n_left_out, n_harmonised, n_excluded, n_modelled in counts:
-        if not n_read - n_left_out == n_harmonised == n_excluded + n_modelled:
+        n_units = n_read - n_left_out - merged_rows(job, source)
+        if not n_units == n_harmonised == n_excluded + n_modelled:
             raise AuditError(
                 f"The {source}'s rows do not add up: {n_read:,} were read, {n_left_out:,} left "
                 f"out by its `sql`, {n_harmonised:,} harmonised, {n_excluded:,} set aside and "

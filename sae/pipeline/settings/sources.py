@@ -4,6 +4,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, ConfigDict, Field, model_validator
 
+from sae.estimation.data.layout import ImputationWeights, form_faults
+from sae.estimation.data.replicates import ReplicateSettings
 from sae.readers.options import Encoding, SourceSettings
 from sae.spec.tables import GeographySettings
 from sae.toml_files import Expression, FilePath, Name, Section
@@ -31,7 +33,7 @@ class FileSettings(SourceSettings):
 
 
 class SideSettings(SourceSettings):
-    """The survey's or the census's main file, which has one row per unit."""
+    """The survey's or the census's main file."""
 
     files: dict[Name, FileSettings] = Field(default_factory=dict)
     sql: FilePath | None = None
@@ -47,19 +49,57 @@ class SideSettings(SourceSettings):
         return self
 
 
-class SurveySettings(SideSettings):
-    welfare: Expression
-    weight: Expression | None = None
+def _as_tuple(given: str | tuple[str, ...] | None) -> tuple[str, ...]:
+    return (given,) if isinstance(given, str) else given or ()
+
+
+class UnitSettings(SideSettings):
+    """A file with a row per unit, or with `household` a row per person."""
+
     size: Expression | None = None
     id: Expression | None = None
+    household: Expression | tuple[Expression, ...] | None = None
+
+    @property
+    def households(self) -> tuple[str, ...]:
+        return _as_tuple(self.household)
+
+    @property
+    def has_size(self) -> bool:
+        """Whether the harmonised table counts each unit's persons."""
+        return bool(self.size or self.household)
+
+
+class SurveySettings(UnitSettings):
+    welfare: Expression | tuple[Expression, ...]  # several are imputations
+    weight: Expression | None = None
     strata: Expression | None = None
     psu: Expression | None = None
+    imputation: Expression | None = None
+    imputation_weights: ImputationWeights | None = None
+    replicate_weights: ReplicateSettings | None = None
+
+    @property
+    def welfares(self) -> tuple[str, ...]:
+        return _as_tuple(self.welfare)
+
+    @property
+    def is_imputed(self) -> bool:
+        return bool(self.imputation or self.welfares[1:])
+
+    @model_validator(mode="after")
+    def _forms_agree(self) -> Self:
+        stacking, has_replicates = (
+            (self.imputation, self.imputation_weights),
+            self.replicate_weights is not None,
+        )
+        if faults := list(form_faults(self.welfares, self.weight, *stacking, has_replicates)):
+            raise ValueError(" ".join(faults))
+        return self
 
 
-class CensusSettings(SideSettings):
-    size: Expression | None = None
+class CensusSettings(UnitSettings):
     count: Expression | None = None
-    id: Expression | None = None
     includes_survey: bool = True
 
 

@@ -4,9 +4,10 @@ from dataclasses import asdict
 
 import pandas as pd
 
+from sae.estimation.data.census_parts import share_columns
 from sae.estimation.targets import Targets
 from sae.pipeline.data.catalogue import build_catalogue
-from sae.pipeline.data.census import has_exclusions
+from sae.pipeline.data.census import count_imputations, everyone, has_exclusions
 from sae.pipeline.harmonise.row_counts import reconcile_rows
 from sae.pipeline.job import Job, stage
 from sae.pipeline.stages.read import INPUT_SETTINGS
@@ -31,6 +32,8 @@ def run(job: Job) -> None:
     if covariates:
         job.warehouse.store("design.covariates", pd.DataFrame(map(asdict, covariates)))
     _build_means(job, covariates)
+    if job.warehouse.has("harmonised", "census_members"):
+        _build_persons(job)
     _build_domains(job)
     _build_model_inputs(job, context_of_units(job.settings, covariates))
     reconcile_rows(job)
@@ -61,6 +64,20 @@ def _build_means(job: Job, covariates: list[Covariate]) -> None:
         )
 
 
+def _build_persons(job: Job) -> None:
+    warehouse, by = job.warehouse, job.settings.indicators.by
+    warehouse.run(
+        "context/persons",
+        levels=job.settings.geography.levels,
+        by=by,
+        has_survey_members=warehouse.has("harmonised", "survey_members"),
+    )
+    if job.settings.unit_models:
+        warehouse.run("context/groups", by=by)
+        columns = share_columns(warehouse.value("select count(*) from design.groups"), by)
+        warehouse.run("context/shares", by=by, columns=columns)
+
+
 def _build_domains(job: Job) -> None:
     geography = job.settings.geography
     targets = Targets(geography.hierarchy, geography.reported, (), job.settings.indicators.by)
@@ -70,6 +87,7 @@ def _build_domains(job: Job) -> None:
         by=targets.by,
         keys=targets.keys,
         groupings=targets.groupings(),
+        everyone=everyone(job),
     )
 
 
@@ -100,6 +118,7 @@ def _build_model_inputs(job: Job, context: list[Covariate]) -> None:
         area_path=geography.area_path,
         path=path,
         lines=lines,
+        is_imputed=count_imputations(job) > 0,
     )
     if is_incomplete:
         warehouse.run("context/linked_inflation", path=path)

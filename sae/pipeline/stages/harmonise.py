@@ -10,6 +10,7 @@ from sae.pipeline.harmonise.attachments import (
 from sae.pipeline.harmonise.inputs import all_inputs, census_input, sample_input
 from sae.pipeline.harmonise.key_codes import measure_key_codes
 from sae.pipeline.harmonise.staged_view import Staged
+from sae.pipeline.harmonise.units import UNIT_SETTINGS, make_units
 from sae.pipeline.job import Job, stage
 from sae.pipeline.stages.read import INPUT_SETTINGS
 from sae.pipeline.warehouse.repeatability import are_repeatable
@@ -38,7 +39,9 @@ def _leave_out_vacant(job: Job, census: Staged) -> None:
 
 
 @stage(
-    "harmonise", settings=(*INPUT_SETTINGS, "recode", "links_units"), is_repeatable=_is_repeatable
+    "harmonise",
+    settings=(*INPUT_SETTINGS, "recode", "links_units", *UNIT_SETTINGS),
+    is_repeatable=_is_repeatable,
 )
 def run(job: Job) -> None:
     settings, geography, warehouse = job.settings, job.settings.geography, job.warehouse
@@ -77,3 +80,4 @@ def run(job: Job) -> None:
         adds_areas=adds_areas(settings),
     )
     build(census)
+    make_units(job)

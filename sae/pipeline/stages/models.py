@@ -8,6 +8,7 @@ import pandas as pd
 
 from sae.errors import SaeError, listed
 from sae.estimation.data.grouping import place_names
+from sae.estimation.data.households import size_notes
 from sae.estimation.results import Note
 from sae.pipeline.data.survey import direct_estimates, model_survey, poverty_lines, targets
 from sae.pipeline.data.warehouse_data import WarehouseData
@@ -135,11 +136,4 @@ def _record_links(job: Job, model: ModelRun) -> None:
 
 def _size_notes(job: Job) -> list[Note]:
     survey, census = job.settings.survey, job.settings.census
-    if survey is None or (survey.size is None) == (census.size is None):
-        return []
-    persons, rows = ("model", "direct") if census.size else ("direct", "model")
-    message = (
-        f"Only one file has a `size`, so the {persons} estimates count persons and the {rows} "
-        "estimates count rows. Unless those rows are persons, set `size` for both files."
-    )
-    return [Note("size_in_one_file", message)]
+    return [] if survey is None else size_notes(survey.has_size, census.has_size)

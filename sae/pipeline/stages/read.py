@@ -56,7 +56,7 @@ def _plans(table: Input, scratch: Path) -> list[_Plan]:
     for name, purpose in _names_used(table, known):
         if not columns_mentioned(sql, [name]):
             _column(name, purpose, main.source.files[0], known)
-    text = " ".join([sql, *table.expressions.values()])
+    text = " ".join([sql, *table.given(known).expressions.values()])
     for plan in plans:
         plan.columns.extend(columns_mentioned(text, plan.source.columns))
     for other in others:

@@ -4,11 +4,13 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from scipy.special import fdtrc
 
 from sae.errors import listed
 from sae.estimation.data.arrays import Floats
 from sae.estimation.data.grouping import Nesting, number_combinations
+from sae.estimation.data.inputs import Survey
 from sae.estimation.data.terms import INTERCEPT, Term
 from sae.estimation.nested_error.fit.fitting import Fit
 from sae.estimation.nested_error.options import SURVEY_PSU
@@ -214,20 +216,30 @@ def _psu_effects(fit: Fit) -> Iterator[Note]:
         )
 
 
-def unmodelled_groups(fit: Fit, units: pd.DataFrame, by: Sequence[str]) -> Iterator[Note]:
+def unmodelled_groups(fit: Fit, survey: Survey, by: Sequence[str]) -> Iterator[Note]:
     """Test whether the values of a `by` column that the model ignores differ in their residuals."""
     modelled = {column for term in fit.sample.terms for column in term.columns}
-    for column in (column for column in by if column not in modelled):
+    for column in by:
+        parts, unit = survey.parts([column])
+        is_personal = len(unit) > len(survey.welfare)
+        if column in modelled and not is_personal:
+            continue
+        # Each unit's share of persons in each group: 0 or 1, unless its persons differ.
+        group = pd.factorize(parts.units[column])[0]
+        shares = sparse.csr_array((parts.size / survey.size[unit], (unit, group)))[fit.sample.rows]
         residuals = fit.solution.gls.unit_residuals(fit.working_residuals)[0]
-        group = pd.factorize(units[column].iloc[fit.sample.rows])[0]
-        means, between = np.bincount(group, residuals) / np.bincount(group), group.max()
-        if between and (within := len(group) - between - 1):
-            spread = np.sum((means[group] - residuals.mean()) ** 2) / between
-            ratio = spread / (np.sum((residuals - means[group]) ** 2) / within)
+        means, _, rank, _ = np.linalg.lstsq((shares.T @ shares).toarray(), shares.T @ residuals)
+        explained, between = shares @ means, rank - 1
+        if between and (within := len(residuals) - between - 1):
+            spread = np.sum((explained - residuals.mean()) ** 2) / between
+            ratio = spread / (np.sum((residuals - explained) ** 2) / within)
             if fdtrc(between, within, ratio) < _SIGNIFICANCE:
+                term = f"{column} as a covariate"
+                if is_personal:
+                    term = f"each household's shares of persons by {column} as numeric covariates"
                 yield Note(
                     "by_not_modelled",
                     f"Welfare differs by {column} in ways that the model misses. So the estimates "
-                    f"by {column} are too alike, and their intervals are wrong. List {column} as "
-                    'a covariate and in `selection.force`, or use method = "auto".',
+                    f"by {column} are too alike, and their intervals are wrong. List {term} and "
+                    'in `selection.force`, or use method = "auto".',
                 )

@@ -43,6 +43,8 @@ def group_terms(task: Task, options: NestedErrorOptions) -> list[Term]:
     """Return the terms that a ridge fit gains for the estimates of `by` groups."""
     if not options.ridge or options.unit_context:
         return []
+    if (members := task.survey.members) is not None and members.terms:
+        return list(members.terms)
     known = {options.split, *(column for term in task.candidates for column in term.columns)}
     by = [name for name in task.targets.by if name not in known]
     return expand(task.survey.units, [], by, keeps_base=True)
@@ -162,8 +164,8 @@ def fit_by_split(
     survey, geography = task.survey, task.targets.geography
     fits: dict[str | None, Fit] = {}
     notes: list[Note] = []
-    covered = {column for term in group_terms(task, options) for column in term.columns}
-    by = [name for name in task.targets.by if name not in covered]
+    # A ridge fit gains `group_terms` for the groups' own estimates.
+    by = () if options.ridge and not options.unit_context else task.targets.by
     for split, rows in split_rows(survey, options, geography).items():
         with working_on(options, split):
             if options.posterior_keys:
@@ -176,7 +178,7 @@ def fit_by_split(
                 fits[split] = kind(sample, survey.units, options)
         remarks = [
             *about_fit(fits[split], terms[split]),
-            *unmodelled_groups(fits[split], survey.units, by),
+            *unmodelled_groups(fits[split], survey, by),
         ]
         notes += placed(remarks, options, split)
     return fits, notes

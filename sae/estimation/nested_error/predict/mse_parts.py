@@ -60,7 +60,9 @@ class MseParts:
         self.parts = parts = np.zeros((*values.shape[:2], len(PARTS)))
         noise = np.nan_to_num(values[:, :, 4])
         parts[:, :, 0], parts[:, :, 1] = values[:, :, 1] - noise, noise
-        sampled = _totals(ids, of_rows, np.broadcast_to(survey.size, of_rows.shape)) / persons
+        pieces, unit = survey.parts(domains.by)
+        of_rows = of_rows if pieces is survey else domains.of_survey(pieces.units)
+        sampled = _totals(ids, of_rows, np.broadcast_to(pieces.size, of_rows.shape)) / persons
         for at, indicator in enumerate(indicators):
             if indicator.kind == "gini" and options.misfit:
                 found = [_gini_misfit(fit) for fit in self._fits]
@@ -77,7 +79,7 @@ class MseParts:
                 parts[:, at, 2] = between * concentration * (per_person / persons) ** 2
                 # What all areas share moves each in proportion to its units' standard deviation.
                 parts[:, at, 3:5] = np.outer(noise[:, at] * persons**2 / squares, [common, drift])
-        distinct = number_combinations([of_rows.ravel(), np.tile(self._psu, len(of_rows))])[1]
+        distinct = number_combinations([of_rows.ravel(), np.tile(self._psu[unit], len(of_rows))])[1]
         n_psus = _totals(ids, of_rows.ravel()[distinct], np.ones(len(distinct)))
         parts[:, :, 5] = parts.sum(axis=2) * (options.mse_inflation / (1 + n_psus))[:, None]
 
