@@ -276,3 +276,12 @@ def test_a_search_that_does_not_converge_is_an_error(areas, monkeypatch):
     monkeypatch.setattr(correlated, "_MOST_ITERATIONS", 1)
     with pytest.raises(ModelError, match="var_area, rho_space did not converge"):
         fit(areas, neighbours=ring(areas)[0])
+
+
+def test_areas_adjoin_across_the_180th_meridian():
+    shapes = [shapely.box(west, 0, west + 1, 1) for west in (179, -180, -178)]
+    assert adjoining(shapes, np.arange(3), 3).toarray().tolist() == [
+        [0, 1, 0],
+        [1, 0, 0],
+        [0, 0, 0],
+    ]

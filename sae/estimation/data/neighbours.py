@@ -48,7 +48,12 @@ def adjoining(shapes: Sequence[Any], area: Ints, n_areas: int) -> sparse.csr_arr
     """Link the areas whose shapes, in degrees, come within about ten metres of each other."""
     import shapely
 
-    first, second = shapely.STRtree(shapes).query(shapes, predicate="dwithin", distance=1e-4)
+    tree = shapely.STRtree(shapes)
+    # Places also meet across the 180th meridian.
+    round_the_globe = shapely.transform(shapes, lambda points: points + np.array([360, 0]))
+    first, second = np.hstack(
+        [tree.query(own, predicate="dwithin", distance=1e-4) for own in (shapes, round_the_globe)]
+    )
     return links_both_ways(area[first], area[second], n_areas)
 
 

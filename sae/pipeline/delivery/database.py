@@ -113,8 +113,8 @@ def _load_postgres(load: Load, address: Secret) -> None:
         raise _failure(load, address, cause) from None
     try:
         with _connected(address.login()) as connection:
-            if cause := _overlong_name(connection, load):
-                raise _failure(load, address, cause)
+            if fault := _overlong_name(connection, load):
+                raise _failure(load, address, fault)
             connection.execute(f"set local lock_timeout = '{_WAIT_SECONDS}s'")
             # Two loads of one run must not both find it absent.
             connection.execute("select pg_advisory_xact_lock(hashtext(%s))", [load.name])

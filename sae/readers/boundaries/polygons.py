@@ -20,7 +20,8 @@ class Layer(NamedTuple):
 
 def polygons_of(shapes: np.ndarray) -> np.ndarray:
     """Leave out points and lines, which clipping leaves behind. A shape with no more is None."""
-    kept = np.where((shapely.get_dimensions(shapes) == 2) & ~shapely.is_empty(shapes), shapes, None)
+    kept = shapes.copy()
+    kept[(shapely.get_dimensions(shapes) != 2) | shapely.is_empty(shapes)] = None
     is_mixed = shapely.get_type_id(kept) == shapely.GeometryType.GEOMETRYCOLLECTION
     for position in np.flatnonzero(is_mixed):
         parts = shapely.get_parts(polygons_of(shapely.get_parts(kept[position])))
