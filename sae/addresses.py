@@ -5,7 +5,7 @@ one at `@`, `/` or a space, and quote the pieces in its errors.
 """
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import NamedTuple
 from urllib.parse import unquote
@@ -75,7 +75,7 @@ def login(written: str) -> Login:
 
     A password may be escaped as the driver wants, or stand as it is. `50%25` could be either.
     """
-    fill = expanded
+    fill: Callable[[str], str] = expanded
     if not any(secret.is_password for secret in _secrets(written)):
         written, fill = expanded(written), str
     secrets = list(_secrets(written, fill is expanded))

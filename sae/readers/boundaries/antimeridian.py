@@ -11,6 +11,9 @@ _WIDEST_COUNTRY = 300  # degrees; anything wider is the world, which has no bett
 
 def unwrapped(shapes: np.ndarray) -> np.ndarray:
     """Take each edge the short way round the globe: from 179 to 181, not back to -179."""
+    west, _, east, _ = shapely.total_bounds(shapes)
+    if max(-west, east) < 179 and east - west <= 180:
+        return shapes
     shapes = shapely.transform(shapes, _snapped)
     west, _, east, _ = shapely.bounds(shapes).T
     for position in np.flatnonzero(east - west > 180):

@@ -29,10 +29,27 @@ def json_document(text: str) -> dict[str, Any]:
 
 def geojson(document: dict[str, Any]) -> Layer:
     features = document["features"]
-    shapes = [
-        shape(feature["geometry"]) if feature.get("geometry") else None for feature in features
-    ]
+    shapes = [_shape(feature.get("geometry")) for feature in features]
     return Layer.of_rows(list(map(_properties, features)), shapes, _stated_crs(document))
+
+
+def _shape(geometry: dict[str, Any] | None) -> shapely.Geometry | None:
+    if not geometry:
+        return None
+    if geometry.get("type") not in ("Polygon", "MultiPolygon"):
+        return shape(geometry)
+    # `shape` would look at each point in Python.
+    parts = geometry["coordinates"] or []
+    polygons = [
+        shapely.Polygon(_points(rings[0]), list(map(_points, rings[1:])))
+        for rings in ([parts] if geometry["type"] == "Polygon" else parts)
+        if rings and rings[0]
+    ]
+    return joined(polygons)
+
+
+def _points(ring: list[list[float]]) -> np.ndarray:
+    return np.array([[point[0] for point in ring], [point[1] for point in ring]], float).T
 
 
 def _properties(feature: dict[str, Any]) -> dict[str, Any]:
@@ -49,7 +66,7 @@ def _stated_crs(document: dict[str, Any]) -> str | None:
 
 def topojson(document: dict[str, Any], choose: Callable[[list[str]], str]) -> Layer:
     """Shapes are lists of arcs, which neighbours share. `~n` is arc n backwards."""
-    arcs = [np.array([point[:2] for point in arc], float) for arc in document.get("arcs", ())]
+    arcs = [_points(arc) for arc in document.get("arcs", ())]
     if grid := document.get("transform"):
         arcs = [arc.cumsum(axis=0) * grid["scale"] + grid["translate"] for arc in arcs]
 
@@ -79,7 +96,7 @@ def esri_json(document: dict[str, Any]) -> Layer:
     shapes = []
     for feature in features:
         rings = (feature.get("geometry") or {}).get("rings", ())
-        polygons = [shapely.Polygon([point[:2] for point in ring]) for ring in rings]
+        polygons = [shapely.Polygon(_points(ring)) for ring in rings]
         # Its rings come in any order. A place inside an even number of them is in a hole.
         valid = shapely.make_valid(polygons, method="structure", keep_collapsed=False)
         shapes.append(reduce(shapely.symmetric_difference, valid) if polygons else None)
