@@ -140,6 +140,9 @@ class Casts:
         proved = numbers.proved_marks(forms)
         if Form.TEXT in forms or not (forms & AMBIGUOUS or len(proved) > 1):
             return {_ALL_ROWS: next(iter(proved), ".")}
+        usual = {numbers.USUAL_MARK.get(file.get("delimiter", "")) for file in self._files.values()}
+        if [*usual] == proved and forms & AMBIGUOUS == numbers.OR_GROUPED[proved[0]]:
+            return {_ALL_ROWS: proved[0]}  # All agrees, so no file needs a second look.
         marks = {rows: mark for rows in self._files if (mark := self._mark(column, rows))}
         found = set(marks.values())
         if len(found) > 1:
@@ -210,7 +213,7 @@ class Casts:
             return next(iter(proved), None)
         own = self._proof(column, rows) | forms & AMBIGUOUS
         # Only a column that proves nothing by itself is worth a look at all the others.
-        others = [] if numbers.proved_marks(own) else self._proof_of_others(column, rows)
+        others = [] if numbers.proofs(own) else self._proof_of_others(column, rows)
         sampled = (name for name in file.get("numbers", {}) if folded(name) not in self._codes)
         mark = numbers.decimal_mark(
             own,

@@ -173,7 +173,7 @@ class Decoder:
             self.encoding = "utf-8" if utf8 == foreign else self._code_page(foreign - utf8)
         if not (self._has_utf8 or self.encoding == "cp1252"):
             utf8 = set()
-        return [t.decode(errors="ignore") if t in utf8 else self._strictly(t) for t in texts]
+        return [t.decode(errors="ignore") if t in utf8 else self._in_code_page(t) for t in texts]
 
     def _code_page(self, texts: set[bytes]) -> str:
         if self.stated:
@@ -190,15 +190,20 @@ class Decoder:
         self.notes.append(guess_remark(self.file, guess))
         return guess
 
-    def _strictly(self, text: bytes) -> str:
+    def _in_code_page(self, text: bytes) -> str:
         assert self.encoding is not None
         try:
             return codecs.getincrementaldecoder(self.encoding)().decode(text)
         except UnicodeError:
-            raise InputError(
+            problem = (
                 f"{self.file}: holds text that is not {self.encoding}. Set `encoding` to the one "
-                "that it was written in, such as 'cp1252'."
-            ) from None
+                "that it was written in."
+            )
+        if self.stated:
+            raise InputError(problem)
+        if problem not in self.notes:
+            self.notes.append(problem)
+        return text.decode(self.encoding, errors="replace")
 
 
 def _words(texts: Iterable[bytes], enough: int | None = None) -> dict[bytes, None]:

@@ -93,6 +93,7 @@ _UNREADABLE_SUFFIXES = {
     **dict.fromkeys((".doc", ".docx", ".odt", ".rtf"), ("a word processor's document", _EXPORT)),
     **dict.fromkeys((".fst", ".qs", ".qs2"), ("a file of an R package", "Save it with saveRDS.")),
     ".numbers": ("a workbook of Apple's Numbers", "Export it as .xlsx."),
+    ".tgz": ("a tar archive", _UNPACK),
     ".sd2": ("a SAS 6 data set", _EXPORT),
 }
 
@@ -106,8 +107,9 @@ def format_of(file: File, options: ReadOptions) -> Format:
         return options.format
     found, named = _signature(head), BY_SUFFIX.get(suffix)
     is_described = options.layout is not None or options.dictionary is not None
-    if found == "sqlite or cspro" and named is None:
-        return "cspro" if is_described or options.record else "sqlite"
+    if found == "sqlite or cspro" and named in (None, "cspro"):
+        is_cspro = named or is_described or options.record
+        return "cspro" if is_cspro and options.table is None else "sqlite"
     if found is None or named is None:
         refuse_unreadable(file)
     if found is None:
@@ -115,8 +117,7 @@ def format_of(file: File, options: ReadOptions) -> Format:
             return "csv" if suffix == ".csv" and _is_ddi(options.dictionary) else "fixed_width"
         return _by_name(file, named, is_text=_is_text(head), is_described=is_described)
     for name in READERS:
-        is_packed = found.endswith(" or r") and named is None and suffix not in ("", ".dat")
-        if name in found.split(" or ") and named in (name, None) and not is_packed:
+        if name in found.split(" or ") and named in (name, None):
             return name
     raise InputError(
         f"{file.name}: is not what its name says; it looks like a {found} file. "

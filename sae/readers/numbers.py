@@ -33,7 +33,7 @@ MARKED = {".": Form.POINT_MARKED, ",": Form.COMMA_MARKED}
 OR_GROUPED = {".": Form.POINT_OR_GROUPED, ",": Form.COMMA_OR_GROUPED}
 AMBIGUOUS = Form.POINT_OR_GROUPED | Form.COMMA_OR_GROUPED
 _PROOF = Form.POINT | Form.COMMA | Form.POINT_MARKED | Form.COMMA_MARKED | Form.SPACED
-_USUAL_MARK = {",": ".", ";": ","}  # by delimiter
+USUAL_MARK = {",": ".", ";": ","}  # by delimiter
 
 # Arabic, Persian, the scripts of South and South-East Asia, and full width.
 _ZEROS = (0x660, 0x6F0, *range(0x966, 0xDE7, 0x80), 0xE50, 0xED0, 0xF20, 0x1040, 0x17E0, 0xFF10)
@@ -140,21 +140,17 @@ def decimal_mark(
     columns that may be anything, such as codes or coordinates, so they cannot overturn the mark
     that goes with the delimiter.
     """
-    usual = _USUAL_MARK.get(delimiter or "")
+    usual = USUAL_MARK.get(delimiter or "")
     if usual:
         unread &= ~FRACTION[OTHER_MARK[usual]]
     written = [mark for mark, form in OR_GROUPED.items() if own & form]
-    for forms in (own, *others, unread):
-        marks = proved_marks(forms)
-        if not marks and Form.SPACED in forms:
-            marks = written
-        if len(marks) == 1:
-            mark, is_sure = marks[0], bool(forms & (MARKED[marks[0]] | Form.SPACED))
-            break
-        if marks:  # The columns disagree, and those that are trusted less cannot settle it.
-            return "." if usual == "." and written == ["."] and not looks_grouped else None
-    else:
+    evidence = (forms for forms in (own, *others, unread) if forms & _PROOF)
+    forms = next(evidence, Form(0))
+    marks = proved_marks(forms) or (written if Form.SPACED in forms else [])
+    if len(marks) != 1:
         return "." if usual == "." and written == ["."] and not looks_grouped else None
+    (mark,) = marks
+    is_sure = forms & (MARKED[mark] | Form.SPACED)
     if written == [mark]:
         return None if looks_grouped and not proved_marks(own) else mark
     # The values would be thousands. One stray 2.5 is too little to say so against the delimiter.

@@ -9,19 +9,15 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sae.errors import InputError, suggestion
+from sae.errors import suggestion
 from sae.readers.casts import Casts
 from sae.readers.files import explained_failure, matching_files, open_part, tables_in
 from sae.readers.limits import MAX_COLUMNS, MAX_FIELD_CHARACTERS
 from sae.readers.missing import (
-    USUAL_SPELLINGS,
-    Code,
-    doubtful,
-    is_among,
-    labelled_codes,
     without_missing,
 )
-from sae.readers.names import find, folded, identifier, tidy_header
+from sae.readers.missing_keys import idle_entries, missing_codes, null_doubtful
+from sae.readers.names import find, folded, tidy_header
 from sae.readers.options import ReadOptions
 from sae.readers.part import Part, cell_text, text_array
 from sae.readers.reading import ROW, Reading
@@ -85,71 +81,13 @@ class Source:
         casts = Casts(connection, table, _reading(columns, positions, rows), self._options)
         for index, column in enumerate(columns):
             if types[index] == pa.string():
-                self._null_doubtful(connection, casts, column, positions, index)
+                null_doubtful(
+                    connection, casts, column, {p: at[index] for p, at in positions.items()}
+                )
         reading = _reading(columns, positions, rows)
         for column in columns:
-            reading.notes.extend(self._idle_entries(reading, column))
+            reading.notes.extend(idle_entries(reading, column, self._options))
         return reading
-
-    def _entries(self, column: str) -> list[Code]:
-        declared = find(column, self._options.missing)
-        return self._options.missing[declared] if declared else []
-
-    def _codes(self, column: str, part: Part, position: int) -> list[Code]:
-        """Return what means missing in a column of one file, with labels turned into codes."""
-        entries, labels = self._entries(column), part.value_labels.get(position, {})
-        codes = [*entries, *(code for entry in entries for code in labelled_codes(entry, labels))]
-        if self._options.missing_text is not None:
-            return codes + self._options.missing_text
-        return [*codes, *USUAL_SPELLINGS] if part.is_typed_by_hand else codes
-
-    def _null_doubtful(
-        self,
-        connection: duckdb.DuckDBPyConnection,
-        casts: Casts,
-        column: str,
-        positions: dict[Part, list[int]],
-        index: int,
-    ) -> None:
-        """Whether `9.999` is the code 9999 is known only once all of the column has been read."""
-        name, marks = identifier(column), None
-        for (part, wanted), (first, last) in zip(
-            positions.items(), casts.reading.spans(), strict=True
-        ):
-            texts = doubtful(self._codes(column, part, wanted[index]))
-            where = f"where {ROW} between {first} and {last} and {name} in ?"
-            count = f"select {name}, count(*) from {casts.table} {where}"
-            if not texts["."]:
-                continue
-            if not connection.execute(
-                f"{count} group by all", [texts["."] + texts[","]]
-            ).fetchall():
-                continue
-            try:
-                marks = marks or casts.decimal_marks(column)
-            except InputError:
-                return  # Whoever takes the column as numbers asks for `decimal`.
-            for rows, mark in marks.items():
-                found = connection.execute(f"{count} and {rows} group by all", [texts[mark]])
-                counts = Counter(dict(found.fetchall()))
-                update = f"update {casts.table} set {name} = null {where} and {rows}"
-                connection.execute(update, [texts[mark]])
-                part.missing[wanted[index]].update(counts)
-                part.n_null[wanted[index]] += counts.total()
-
-    def _idle_entries(self, reading: Reading, column: str) -> Iterator[str]:
-        """Report the entries of `missing` that are neither a value of a column nor a label."""
-        labels = reading.value_labels.get(column, {})
-        for entry in self._entries(column):
-            if not (
-                labelled_codes(entry, labels) or is_among(entry, reading.missing.get(column, {}))
-            ):
-                is_label = isinstance(entry, str) and labels
-                yield (
-                    f"{self._parts[0].file.name}: `missing` lists {entry!r} for {column!r}, which "
-                    "matches no value or label. "
-                    + (suggestion(str(entry), labels.values()) if is_label else "Check the code.")
-                )
 
     def _batches(
         self,
@@ -184,7 +122,7 @@ class Source:
         values = values.cast(_plain(values.type))
         if pa.types.is_string(values.type):
             _check_lengths(values, column.name, part, n_before)
-        codes = self._codes(column.name, part, position)
+        codes = missing_codes(column.name, part, position)
         values = without_missing(values, codes, part.missing[position])
         part.n_null[position] += values.null_count
         if pa.types.is_floating(values.type) and pa.types.is_string(column.type):

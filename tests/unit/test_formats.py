@@ -190,6 +190,7 @@ def test_a_real_cspro_database_has_its_ids_and_labels(cases, has_dictionary):
     assert values("[hh_province, hh_number, hh_roof]") == [[11, 1, 2], [11, 2, 3], [11, 3, 2]]
     assert reading.variable_labels["HH_PROVINCE"] == "Province"
     assert "2" in reading.value_labels["HH_ROOF"]
+    assert load(folder / "Household.zip", table="cases")[0].n_rows == 4
 
 
 @pytest.mark.parametrize(

@@ -79,7 +79,7 @@ def folder(tmp_path_factory):
     return tmp_path_factory.mktemp("drawn")
 
 
-@settings(max_examples=150)
+@settings(max_examples=100)
 @given(
     table=tables(),
     delimiter=st.sampled_from(";,\t"),

@@ -1,8 +1,6 @@
 """Opens the sheets of a workbook: with calamine, or with a slower reader where that refuses."""
 
 import re
-import shutil
-import tempfile
 import warnings
 import zipfile
 from collections.abc import Callable, Iterator
@@ -104,15 +102,10 @@ def uncalculated(path: Path, sheet: str) -> dict[int, list[int]]:
 
 def _has_password(path: Path) -> bool:
     """calamine gives its reason only when a file's suffix tells it the format."""
-    with tempfile.TemporaryDirectory() as folder:
-        copy = Path(shutil.copyfile(path, Path(folder) / "book"))
-        for suffix in (".xls", ".xlsx", ".ods"):
-            copy = copy.rename(copy.with_suffix(suffix))
-            try:
-                CalamineWorkbook.from_path(copy).close()
-            except CalamineError as error:
-                if isinstance(error, PasswordError):
-                    return True
+    try:
+        CalamineWorkbook.from_path(path).close()
+    except CalamineError as error:
+        return isinstance(error, PasswordError)
     return False
 
 
