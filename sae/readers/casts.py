@@ -191,9 +191,8 @@ class Casts:
         plain = _WHOLES | Form.UNMARKED | numbers.FRACTION[decimal] | numbers.OR_GROUPED[decimal]
         if not self._forms_of(column, rows) & ~(plain | Form.FOREIGN):
             return f"{text}::double" if decimal == "." else f"replace({text}, ',', '.')::double"
-        separators = self._options.thousands
-        if separators is None:
-            separators = numbers.OTHER_MARK[decimal] + " '"
+        stated = self._options.thousands
+        separators = numbers.OTHER_MARK[decimal] + " '" if stated is None else stated
         pattern = literal(numbers.pattern(decimal, separators))
         if found := self._first(column, f"{rows} and not regexp_full_match({text}, {pattern})"):
             is_first = ", row 1, column " in found

@@ -63,6 +63,9 @@ def underlying(job):
             job.warehouse.store("plain", chunk)
 
 
+STEPS = {"underlying reader": underlying, "read": read.run, "harmonise": harmonise.run}
+
+
 def measure(pipeline, steps, memory_limit):
     with (
         tempfile.TemporaryDirectory(dir=pipeline.parent) as scratch,
@@ -72,9 +75,9 @@ def measure(pipeline, steps, memory_limit):
         warehouse.run("audit/checks")
         folder = pipeline.parent
         job = Job(load_settings(pipeline), pipeline, folder, Path(scratch), warehouse, Execution(2))
-        for name, step in steps.items():
+        for name in steps:
             wall, cpu = time.perf_counter(), time.process_time()
-            step(job)
+            STEPS[name](job)
             wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
             peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
             print(f"  {name:18}{wall:6.1f} s wall {cpu:6.1f} s CPU {peak:6.0f} MB peak", flush=True)
@@ -103,8 +106,7 @@ def main():
                 covariates={"numeric": NUMERIC, "categorical": ["school"]},
             )
             print(f"{options.rows:,} rows of {suffix}", flush=True)
-            ours = {"read": read.run, "harmonise": harmonise.run}
-            for steps in ({"underlying reader": underlying}, ours):
+            for steps in (["underlying reader"], ["read", "harmonise"]):
                 in_own_process(measure, pipeline, steps, options.memory_limit)
 
 
