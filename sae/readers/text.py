@@ -6,7 +6,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import TextIO
 
-from sae.readers.encodings import Decoder, file_encoding, guess_remark, marked_encoding
+from sae.readers.encodings import file_encoding, guess_remark, marked_encoding
 from sae.readers.limits import MAX_LINE_CHARACTERS
 from sae.readers.part import Part
 
@@ -18,11 +18,6 @@ def decoded_file(path: Path) -> str:
     """Return all of a small text file, without its byte-order mark."""
     encoding, _ = file_encoding(path)
     return path.read_text(encoding=encoding, errors="replace").removeprefix("\ufeff")
-
-
-def decoded(data: bytes, encoding: str | None) -> str:
-    """Return a label or a short text, whatever its encoding turns out to be."""
-    return Decoder("", declared=encoding).decode([data])[0]
 
 
 class TextPart(Part):
