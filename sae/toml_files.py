@@ -3,7 +3,9 @@
 import codecs
 import json
 import math
+import re
 import tomllib
+import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any, TypeVar, get_args
@@ -25,6 +27,7 @@ from sae.environment import MASK, expanded
 from sae.errors import SettingsError, suggestion
 
 Root = TypeVar("Root", bound=BaseModel)
+_UNDECODABLE = "\ufffd"
 
 
 class Section(BaseModel):
@@ -88,13 +91,31 @@ Expression = Annotated[str, Field(min_length=1)]  # a column's name, or DuckDB S
 
 def read_toml(path: Path, kind: str) -> dict[str, Any]:
     """Return the file's tables. `kind` names it in messages, such as "pipeline file"."""
+    text = _text_of(path, kind)
     try:
-        return tomllib.loads(_text_of(path, kind))
+        document = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        raise SettingsError(
-            f"{path} is not valid TOML: {error}. Text needs quotes, and a Windows path "
-            "needs 'single quotes' or forward slashes."
-        ) from None
+        raise SettingsError(f"{path} is not valid TOML: {error}. {_remedy(text, error)}") from None
+    # An old editor's accents do no harm in a comment.
+    if _UNDECODABLE in str(document):
+        lines = enumerate(text.split("\n"), start=1)
+        line = next((n for n, each in lines if _UNDECODABLE in each.partition("#")[0]), 1)
+        raise SettingsError(f"{path}, line {line}: not UTF-8 text. Save it as UTF-8.")
+    return document
+
+
+def _remedy(text: str, error: tomllib.TOMLDecodeError) -> str:
+    """Name what a word processor, a web page or an old editor put where the parser stopped."""
+    place = re.search(r"line (\d+), column (\d+)", str(error))
+    found = text.split("\n")[int(place[1]) - 1][int(place[2]) - 1 :][:1] if place else ""
+    if found == _UNDECODABLE:
+        return "That is not UTF-8 text. Save the file as UTF-8."
+    if found == "`":
+        return "Delete the lines of ``` that were copied with the text."
+    if not (found.isascii() or found.isalpha()):
+        name = unicodedata.name(found, "unknown").lower()
+        return f"The character there ({name}) comes from a document or a web page. Type it again."
+    return "Text needs quotes, and a Windows path needs 'single quotes' or forward slashes."
 
 
 def checked(root: type[Root], document: dict[str, Any], path: Path, part: str = "") -> Root:
@@ -108,13 +129,10 @@ def checked(root: type[Root], document: dict[str, Any], path: Path, part: str = 
 def _text_of(path: Path, kind: str) -> str:
     try:
         content = path.read_bytes()
-        is_utf16 = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        return content.decode("utf-16" if is_utf16 else "utf-8-sig")
     except OSError as error:
         raise SettingsError(f"Cannot open the {kind} {path}: {error.strerror}.") from None
-    except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        raise SettingsError(f"{path}, line {line}: not UTF-8 text. Save it as UTF-8.") from None
+    is_utf16 = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    return re.sub(r"\r\n?", "\n", content.decode("utf-16" if is_utf16 else "utf-8-sig", "replace"))
 
 
 def _describe(error: ValidationError, root: type[BaseModel], document: dict[str, Any]) -> str:
