@@ -211,6 +211,8 @@ class Casts:
         if not forms & AMBIGUOUS or len(proved) > 1:
             return next(iter(proved), None)
         own = self._proof(column, rows) | forms & AMBIGUOUS
+        if self._options.thousands is not None:  # It is neither a point nor a comma.
+            own |= Form.SPACED
         # Only a column that proves nothing by itself is worth a look at all the others.
         others = [] if numbers.proofs(own) else self._proof_of_others(column, rows)
         sampled = (name for name in file.get("numbers", {}) if folded(name) not in self._codes)

@@ -56,7 +56,7 @@ def marked_encoding(head: bytes) -> str | None:
 def unmarked_utf16(head: bytes) -> str | None:
     """Return the kind of UTF-16 whose zero bytes a file begins with, if any."""
     even, odd = head[::2].count(0), head[1::2].count(0)
-    if max(even, odd) > len(head) / 5 and min(even, odd) < max(even, odd) / 10:
+    if max(even, odd) > len(head) / 5 and min(even, odd) < max(even, odd) / 4:
         return "utf-16-le" if odd > even else "utf-16-be"
     return None
 

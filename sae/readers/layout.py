@@ -8,7 +8,7 @@ SAMPLE_ROWS = 200
 NOTE_ROWS = 50
 _NUMBER = re.compile(r"[+-]?[\d.,]*\d")
 _NOTE = re.compile(
-    r"(sources?|fuentes?|fontes?|quellen?|not[ae]s?|n\.?b\.?|sumber|kaynak|источник|المصدر)\s*:"
+    r"(sources?|fuentes?|fontes?|quellen?|(foot)?not[ae]s?|n\.?b\.?|sumber|kaynak|источник|المصدر)\s*:"
     r"|©|```|\*+\s*[^\W\d]+\s",
     re.IGNORECASE,
 )
@@ -59,19 +59,25 @@ def first_note(tail: Sequence[Sequence[str]], head: Sequence[Sequence[str]], wid
     2
     """
     full = [row for row in head if _n_filled(row) > 1]
-    has_phrases = any(" " in row[0].strip() and not _NOTE.match(row[0].strip()) for row in full)
+    starts = [row[0].strip() for row in full if not _NOTE.match(row[0].strip())]
+    # In a column of names, two or three words may well be one more name.
+    fewest_words = 2 if all(map(_NUMBER.fullmatch, starts)) else 4
+    has_phrases = any(" " in start for start in starts)
     first = len(tail)
-    for index in reversed(range(len(tail) if width > 1 else 0)):
-        cells = [cell.strip() for cell in tail[index] if cell.strip()]
+    for index in reversed(range(len(tail) if width > 1 and full else 0)):
+        row = tail[index]
+        cells = [cell.strip() for cell in row if cell.strip()]
         if not cells:
             continue
-        is_marked = _NOTE.match(cells[0])
-        is_prose = not any(map(_NUMBER.fullmatch, cells)) and len(tail[index]) < width
-        if not (is_marked or is_prose or (len(cells) == 1 and not _NUMBER.fullmatch(cells[0]))):
+        is_marked, is_short = _NOTE.match(cells[0]), len(row) < width
+        has_numbers = any(map(_NUMBER.fullmatch, cells))
+        is_words = not has_numbers and (is_short or len(cells) == 1)
+        is_footnote = is_short and len(cells[-1].split()) > 2
+        if not (is_marked or is_words or is_footnote):
             break
-        is_phrase = len(cells) == 1 and " " in tail[index][0].strip() and not has_phrases
+        is_phrase = len(cells) == 1 and len(row[0].split()) >= (2 if is_short else fewest_words)
         is_apart = index > 0 and not _n_filled(tail[index - 1]) and " " in cells[0]
-        if full and (is_marked or is_phrase or is_apart):
+        if is_marked or (is_words and (is_apart or (is_phrase and not has_phrases))):
             first = index
     return first
 

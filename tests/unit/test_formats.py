@@ -58,6 +58,7 @@ def workbook(folder, rows):
         "n,x\na,1\nb,2\nSource: Census, 2020, provisional\n",
         "n;x\na;1\nb;2\n;\nMade by the office;\n1/ Not final;\n;\n",
         'n,x\na,1\nb,2\n\n"Made by the office,\nin 2020"',
+        "n,x,y\na,1,1\nb,2,1\n\nFootnotes:\n1,Usual residents only.\n",
         "n,x\na,1\nb,2\n(2 rows affected)\n",
         "n,x\nSan Juan,1\nLa Paz,2\nFUENTE: INEGI\n",
     ],
@@ -82,6 +83,10 @@ def test_separators_at_line_ends_and_notes_are_passed_over(tmp_path, monkeypatch
 def test_a_short_row_does_not_pass_for_a_note(tmp_path, content, line):
     with pytest.raises(InputError, match=f"line {line} has"):
         load(saved(tmp_path, content))
+
+
+def test_a_last_name_with_no_values_is_a_row(tmp_path):
+    assert numbers(saved(tmp_path, "n,x\nOruro,1\nLa Paz,\n")) == [1, None]
 
 
 def test_a_real_table_with_titles_a_separator_and_a_source(cases):

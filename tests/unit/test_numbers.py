@@ -149,6 +149,11 @@ def test_weak_or_conflicting_evidence_stops_the_run(tmp_path, content):
         numbers(saved(tmp_path, content))
 
 
+@pytest.mark.parametrize("thousands", ["", " "])
+def test_another_thousands_separator_makes_the_mark_decimal(tmp_path, thousands):
+    assert numbers(saved(tmp_path, "x;y\n1.242;a\n"), thousands=thousands) == [1.242]
+
+
 def test_a_column_of_codes_is_no_evidence(tmp_path):
     path = saved(tmp_path, "x\tarea\n632,454\t1.10\n")
     with pytest.raises(InputError, match="Set `decimal`"):
