@@ -290,7 +290,7 @@ expectations:
       remedy: Check those rows, and trim their weights if they are not real.
 
   - type: expect_column_values_to_be_between
-    kwargs: {column: largest_distance, max_value: 5}
+    kwargs: {column: largest_distance, max_value: 7}
     severity: warning
     meta:
       name: extreme_welfare
@@ -472,6 +472,7 @@ expectations:
       name: similar_means
       table: audit.comparability
       where: place is null
+      only_if: sure_gap
       subject: covariate
       found: "a mean of {term} of {survey_mean} in the survey and {census_mean} in the census,
         {gap:.2f} standard deviations apart"

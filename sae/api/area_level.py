@@ -166,6 +166,18 @@ def fay_herriot(
         )
         for position, (column, found) in enumerate(indicators.items())
     }
+    for found, own in direct.items():
+        is_impossible = (own.variance > 0.25) & (own.estimate <= 1)
+        if (
+            found.bounds == (0, 1)
+            and np.nanmax(own.estimate, initial=0) <= 1
+            and is_impossible.any()
+        ):
+            raise InputError(
+                f"The variance of {found.name} cannot exceed 0.25, but does in "
+                f"{listed(place_names(labels, is_impossible))}. Look for a code for no answer, "
+                "and for errors in percent."
+            )
     data = Areas(
         labels,
         values,

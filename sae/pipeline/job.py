@@ -10,6 +10,7 @@ from pydantic import BaseModel
 
 from sae.estimation.execution import Execution
 from sae.estimation.results import Note
+from sae.pipeline.audit import causes
 from sae.pipeline.own_functions import OwnFunction, OwnModules
 from sae.pipeline.settings.schema import Settings
 from sae.pipeline.warehouse.connection import Warehouse
@@ -38,12 +39,19 @@ class Job:
     def note(self, note: Note, model: str | None = None) -> None:
         """Tell the user, and keep the remark in `audit.checks`."""
         is_warning = note.severity == "warning"
-        message = f"{model}: {note.message}" if model else note.message
-        log.log(logging.WARNING if is_warning else logging.INFO, "%s", message)
+        row = {"stage": self.warehouse.stage, "name": note.name, "model": model}
+        row |= {"severity": note.severity, "detail": note.message}
+        if model and (cause := causes.cause_of(note.name, causes.found(self.warehouse))):
+            row |= {"detail": causes.deferred(note.message, cause), "cause": cause}
+        for message in causes.messages([row]):
+            log.log(logging.WARNING if is_warning else logging.INFO, "%s", message)
+        if "cause" in row:  # an office's own copy of the table may be older than the column
+            self.warehouse.connection.execute(
+                "alter table audit.checks add column if not exists cause varchar"
+            )
         self.warehouse.connection.execute(
-            "insert into audit.checks (stage, name, model, severity, passed, detail) "
-            "values (?, ?, ?, ?, ?, ?)",
-            [self.warehouse.stage, note.name, model, note.severity, not is_warning, note.message],
+            f"insert into audit.checks (passed, {', '.join(row)}) values (?{', ?' * len(row)})",
+            [not is_warning, *row.values()],
         )
 
     @property

@@ -9,6 +9,7 @@ import duckdb
 from threadpoolctl import threadpool_limits
 
 from sae.errors import InputError, listed
+from sae.pipeline.audit import causes
 from sae.pipeline.job import Job, Stage, log
 from sae.pipeline.own_sql import added_steps
 from sae.pipeline.runs.keys import HashedInputs, Keys
@@ -28,11 +29,6 @@ from sae.pipeline.warehouse.connection import FILES, Warehouse, interruptible
 from sae.pipeline.warehouse.opened_files import files_opened
 from sae.pipeline.warehouse.repeatability import are_repeatable_scripts
 
-# Worded as the stage logged them: a suite's checks by name, and remarks by model.
-_WARNINGS = """
-    select concat_ws(': ', if(suite is null, model, concat(name, ' (' || model || ')')), detail)
-    from audit.checks where stage = ? and not passed and severity != 'info'
-"""
 _REUSABLE = STAGES.keys() - {"revisions"}
 
 
@@ -85,11 +81,12 @@ class StageRunner:
         return None
 
     def _record_reuse(self, reusable: Reusable, warehouse: Warehouse) -> None:
+        findings = causes.findings(warehouse)
         for earlier in reusable.stages:
             origin = earlier.reused_from or reusable.folder.name
             changes = {"status": "reused", "seconds": 0.0, "reused_from": origin}
             self._record(earlier.model_copy(update=changes))
-            for (warning,) in warehouse.rows(_WARNINGS, [earlier.name]):
+            for warning in causes.messages([f for f in findings if f["stage"] == earlier.name]):
                 log.warning("%s", warning)
         self._manifest.write(self._folder)
 

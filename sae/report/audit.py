@@ -42,7 +42,28 @@ def read_checks(tables: Tables) -> list[Record]:
             check[column] = check[column] and without_records(check[column], "audit.checks")
         check["outcome"] = _outcome(check)
         check["tone"] = _OUTCOMES[check["outcome"]]
-    return sorted(checks, key=lambda check: list(_OUTCOMES).index(check["outcome"]))
+        check |= {"cause": check.get("cause"), "followers": []}  # older runs have no causes
+    heads: dict[str, Record] = {}
+    for check in checks:
+        if check["outcome"] in ("Blocking", "Warning") and not check["cause"]:
+            heads.setdefault(check["name"], check)
+    for check in checks:
+        if check["outcome"] in ("Blocking", "Warning") and check["cause"] in heads:
+            heads[check["cause"]]["followers"].append(check)
+
+    def order(check: Record) -> tuple[int, bool]:
+        """The audit stored the causes with the likeliest first."""
+        gravest = min(list(_OUTCOMES).index(c["outcome"]) for c in (check, *check["followers"]))
+        return gravest, not _is_cause(check)
+
+    return sorted(checks, key=order)
+
+
+def _is_cause(check: Record) -> bool:
+    names_mistake = check["suite"] == "expectations/mistakes.yml" and not check["cause"]
+    return bool(check["followers"]) or (
+        names_mistake and check["outcome"] in ("Blocking", "Warning")
+    )
 
 
 def without_records(text: str, whole: str) -> str:
@@ -79,16 +100,19 @@ def verdict(run: Record, checks: list[Record]) -> Verdict:
         return Verdict(title, "bad", summary, [_cause(run)] if run["error"] else [])
     if run["status"] == "failed":
         summary = f"{_counted(len(blocking), 'blocking check')} failed. Nothing was published."
-        return Verdict("Blocked", "bad", summary, [check["detail"] for check in blocking])
+        causes = [c for c in checks if any(f["outcome"] == "Blocking" for f in c["followers"])]
+        reasons = [c["detail"] for c in checks if c in causes or (c in blocking and not c["cause"])]
+        return Verdict("Blocked", "bad", summary, reasons)
     tally = [f"{_counted(len(found['Passed']), 'check')} passed"]
     tally += [_counted(len(found["Warning"]), "warning")] if found["Warning"] else []
     tally += [f"{len(found['Waived']):,} waived"] if found["Waived"] else []
     scope = " Only the inputs were audited." if run["status"] == "audited" else ""
     summary = f"{', '.join(tally)}.{scope}"
     if doubts:
-        names = dict.fromkeys(check["name"].replace("_", " ") for check in doubts)
+        names = dict.fromkeys(c["name"].replace("_", " ") for c in doubts if not c["cause"])
         summary += f" Checks to look at: {listed(names, most=4)}."
-        return Verdict("Passed with warnings", "warn", summary, [])
+        reasons = [f"The likeliest cause: {c['detail']}" for c in checks if _is_cause(c)][:1]
+        return Verdict("Passed with warnings", "warn", summary, reasons)
     return Verdict("Passed", "good", summary, [])
 
 

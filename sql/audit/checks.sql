@@ -11,5 +11,6 @@ create table if not exists audit.checks (
     expected varchar,
     remedy varchar,
     waiver varchar,
-    suite varchar
+    suite varchar,
+    cause varchar
 )

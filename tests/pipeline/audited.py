@@ -88,5 +88,6 @@ def run_through(path, last):
     return Audited(job).run("read", last)
 
 
-def shipped_checks(stage):
-    return {check.name for check in load_checks(AuditSettings()) if check.stage == stage}
+def shipped_checks(suite):
+    file = f"expectations/{suite}.yml"
+    return {check.name for check in load_checks(AuditSettings()) if check.suite == file}

@@ -203,7 +203,7 @@ def test_every_check_has_a_planted_fault_and_passes_clean_data(tmp_path):
     audits = [audited(tmp_path, **changes) for changes in CLEAN]
     audits.append(audited(tmp_path, (survey, others), census={"includes_survey": False}))
     assert [audit.failed for audit in audits] == [{}] * len(audits)
-    assert set().union(*(audit.passed for audit in audits)) == shipped_checks("inputs")
+    assert set().union(*(audit.passed for audit in audits)) >= shipped_checks("inputs")
     assert set().union(*PLANTED.values()) == shipped_checks("inputs")
 
 

@@ -204,7 +204,10 @@ def test_the_poor_may_not_outnumber_the_persons_that_a_model_saw(tmp_path):
     survey, census = country()
     census.loc[:3, "sex"] = None
     indicators = {"names": ["n_poor"], "lines": {"national": 1e6}, "by": ["sex"]}
-    audit = audited(tmp_path, (survey, census), through="results", indicators=indicators)
+    everyone = {"waivers": {"possible_lines": "It counts everyone."}}
+    audit = audited(
+        tmp_path, (survey, census), through="results", indicators=indicators, audit=everyone
+    )
     with audit.tampered("", "audit_results") as sound:
         assert not sound.error
     sql = f"update results.estimates set {SCALED.format(1.01)} where {MAIN}"

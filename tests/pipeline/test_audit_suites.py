@@ -151,7 +151,8 @@ def test_a_blocked_run_keeps_its_checks_and_publishes_nothing(tmp_path):
 
 
 def test_the_reference_page_lists_every_check_with_its_severity():
-    page = (Path(__file__).parents[2] / "docs/reference/audit.md").read_text(encoding="utf-8")
+    folder = Path(__file__).parents[2] / "docs/reference"
+    page = "".join((folder / f"{n}.md").read_text(encoding="utf-8") for n in ("audit", "mistakes"))
     listed = dict(re.findall(r"^\| `(\w+)` \| (stops|blocks|withholds|warns) \|", page, re.M))
 
     def effect(check):

@@ -7,6 +7,7 @@ place's estimate.
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, replace
+from itertools import chain
 from string import Formatter
 from typing import Any
 
@@ -14,13 +15,14 @@ import duckdb
 import pandas as pd
 
 from sae.errors import AuditError, listed
-from sae.pipeline.audit import great_expectations
+from sae.pipeline.audit import causes, great_expectations
 from sae.pipeline.audit.suites import Check, Severity, Stage, load_checks
 from sae.pipeline.job import Job, log
 
 _MOST_VALUES = 20_000_000  # that an office's check may bring into memory
 _WITHHELD_BY = ["covariate", "source", "level"]
 _MEND_THE_CHECK = "Mend the check's table, query or column."
+_WITHHELD = "Withheld from selection. "
 _MOST_NAMED = 10
 _ROW_NUMBERS = ("_row", "survey_row", "row")
 _HARMLESS_STATISTICS = ("mean", "stdev", "sum", "count", "proportion")
@@ -39,19 +41,12 @@ class CheckOutcome:
     model: str | None = None
     remedy: str | None = None
     waiver: str | None = None
-
-    @property
-    def blocks(self) -> bool:
-        return self.severity == "critical" and not self.passed and self.waiver is None
+    cause: str | None = None
 
     @property
     def detail(self) -> str:
         ending = f"Waived: {self.waiver}" if self.waiver else self.remedy or ""
         return f"Found {self.found}. Expected {self.expected}. {ending}".strip()
-
-    def __str__(self) -> str:
-        about = f" ({self.model})" if self.model else ""
-        return f"{self.name}{about}: {self.detail}"
 
 
 class Audit:
@@ -65,6 +60,7 @@ class Audit:
         self._job, self._stage = job, stage
         self._pending = [check for check in checks if check.stage == stage]
         self._outcomes: list[CheckOutcome] = []
+        self._columns: dict[CheckOutcome, set[str]] = {}  # in which each failure lies
         self._withheld: list[tuple[dict[Any, Any], str]] = []
 
     def withheld(self) -> list[tuple[dict[Any, Any], str]]:
@@ -75,16 +71,39 @@ class Audit:
     def conclude(self) -> None:
         """Judge the remaining checks, store all, and raise every blocking failure at once."""
         self._judge(self._pending)
-        outcomes, warehouse = self._outcomes, self._job.warehouse
-        if outcomes:
-            rows = [asdict(o) | {"stage": warehouse.stage, "detail": o.detail} for o in outcomes]
-            warehouse.store("audit.checks", pd.DataFrame(rows))
-        for outcome in outcomes:
-            if not outcome.passed and not outcome.blocks:
-                (log.info if outcome.severity == "info" else log.warning)("%s", outcome)
-        if blocking := [f"\n- {outcome}" for outcome in outcomes if outcome.blocks]:
-            count = "1 problem" if len(blocking) == 1 else f"{len(blocking)} problems"
-            raise AuditError(f"The audit of the {self._stage} found {count}:{''.join(blocking)}")
+        warehouse = self._job.warehouse
+        rows = [
+            asdict(o) | {"stage": warehouse.stage, "detail": o.detail} for o in self._with_causes()
+        ]
+        groups = causes.grouped([row for row in rows if not row["passed"]])
+        if rows:
+            in_order = [*chain(*groups), *(row for row in rows if row["passed"])]
+            warehouse.store("audit.checks", pd.DataFrame(in_order))
+        blocking = [group for group in groups if any(map(causes.blocks, group))]
+        for group in groups[len(blocking) :]:
+            is_remark = all(row["severity"] == "info" for row in group)
+            (log.info if is_remark else log.warning)("%s", causes.text_of(group))
+        if blocking:
+            n = sum(map(causes.blocks, chain(*blocking)))
+            count = "1 problem" if n == 1 else f"{n} problems"
+            texts = "".join(f"\n- {causes.text_of(group)}" for group in blocking)
+            raise AuditError(f"The audit of the {self._stage} found {count}:{texts}")
+
+    def _with_causes(self) -> Iterator[CheckOutcome]:
+        """Give each failure the cause that explains it, in place of a remedy of its own."""
+        found = causes.found(self._job.warehouse)
+        for outcome in sorted(self._outcomes, key=lambda outcome: causes.rank(outcome.name)):
+            columns = self._columns.get(outcome)
+            if columns is None or outcome.waiver:
+                yield outcome
+            elif cause := causes.cause_of(outcome.name, found, columns):
+                is_withheld = (outcome.remedy or "").startswith(_WITHHELD)
+                remedy = _WITHHELD * is_withheld + causes.deferral(cause)
+                yield replace(outcome, cause=cause, remedy=remedy)
+            else:
+                if outcome.name in causes.FOLLOWERS:
+                    found[outcome.name] = {*found.get(outcome.name, ()), *columns}
+                yield outcome
 
     def _judge(self, checks: list[Check]) -> None:
         self._pending = [check for check in self._pending if check not in checks]
@@ -130,6 +149,8 @@ class Audit:
             yield replace(failed, found=_statistic_text(check, verdict.observed))
         else:
             is_failing = rows.index.isin(verdict.failing)
+            if check.meta.only_if:
+                is_failing &= rows[check.meta.only_if].to_numpy() != 0
             for model, own in _by_model(rows, is_split=check.is_shipped or not verdict.passed):
                 if is_failing[own.index].any():
                     failing = own[is_failing[own.index]]
@@ -158,8 +179,12 @@ class Audit:
                 self._withheld += [
                     (row, _row_text(check, row)) for row in records.to_dict("records")
                 ]
-                remedy = f"Withheld from selection. {outcome.remedy}"
-                outcome = replace(outcome, severity="warning", remedy=remedy)
+                outcome = replace(
+                    outcome, severity="warning", remedy=f"{_WITHHELD}{outcome.remedy}"
+                )
+            if check.is_shipped:
+                lists = part["feeds"] if "feeds" in part else [part.get("covariate", ())]
+                self._columns[outcome] = set(chain(*lists))
             yield outcome
 
     def _waiver(self, check: Check, *subjects: object) -> str | None:
@@ -208,7 +233,8 @@ _plain = _Plain()
 
 def _expectation_text(check: Check) -> str:
     if check.meta.expected:
-        return _plain.vformat(check.meta.expected, (), check.kwargs)
+        excuse = ", or a difference within sampling error" if check.meta.only_if else ""
+        return _plain.vformat(check.meta.expected, (), check.kwargs) + excuse
     arguments = (f"{key}={_plain.format_field(value, '')}" for key, value in check.kwargs.items())
     return f"{check.type.removeprefix('expect_').replace('_', ' ')} ({', '.join(arguments)})"
 
@@ -246,8 +272,10 @@ def _nearest_miss_text(check: Check, rows: pd.DataFrame) -> str:
     """Describe the measure that a shipped check passed, by the values nearest to its bounds."""
     column, kwargs = check.kwargs["column"], check.kwargs
     values = rows[column].astype(float)
-    if column.startswith("sure_") and values.isin((0, 1)).all():
-        return "no departure beyond sampling error"
+    is_excused = check.meta.only_if and values.max() > kwargs["max_value"]
+    if is_excused or (column.startswith("sure_") and values.isin((0, 1)).all()):
+        is_sampled = check.suite != "expectations/mistakes.yml"
+        return "no departure beyond sampling error" if is_sampled else "no sign of it"
     if kwargs.get("max_value") == 0:
         return "no fault"
     ends = {"min_value": values.min(), "max_value": values.max()}

@@ -24,6 +24,7 @@ _STAGE_OF_SCHEMA: dict[str, Stage] = {
     "model": "models",
     "results": "results",
 }
+_SHIPPED = ("inputs", "mistakes", "models", "results")
 _BOUNDS = ("min_value", "max_value")
 
 
@@ -41,6 +42,7 @@ class Meta(Section):
     remedy: Name | None = None
     withholds: bool = False  # whether a failing covariate is withheld, unless a model must use it
     waivable: bool = True
+    only_if: Name | None = None  # a column that is 0 where the shipped bound excuses a failure
     great_expectations_version: str | None = None  # written by the library's own export
 
 
@@ -77,13 +79,17 @@ def load_checks(settings: AuditSettings) -> list[Check]:
     """Return every stage's checks, with the office's amendments and additions."""
     parameters = {"max_missing": settings.max_missing}
     checks: dict[str, Check] = {}
-    for stage in get_args(Stage):
-        for name, entry in _entries(_shipped_suite(stage), stage, parameters):
-            checks[name] = _new(name, entry, f"expectations/{stage}.yml", is_shipped=True)
+    for stem in _SHIPPED:
+        for name, entry in _entries(_shipped_suite(stem), stem, parameters):
+            checks[name] = _new(name, entry, f"expectations/{stem}.yml", is_shipped=True)
     for path in settings.suites:
         suite = _read(path)
         try:
             for name, entry in _entries(suite, path.stem, parameters):
+                if name in checks and _is_namesake(checks[name], entry):
+                    checks[f"sae_{name}"] = checks.pop(name).model_copy(
+                        update={"name": f"sae_{name}"}
+                    )
                 if name in checks:
                     checks[name] = _tightened(checks[name], entry, path.name)
                 else:
@@ -95,8 +101,8 @@ def load_checks(settings: AuditSettings) -> list[Check]:
 
 
 @cache
-def _shipped_suite(stage: Stage) -> Suite:
-    return _read(shipped("expectations") / f"{stage}.yml")
+def _shipped_suite(stem: str) -> Suite:
+    return _read(shipped("expectations") / f"{stem}.yml")
 
 
 def _read(path: Path) -> Suite:
@@ -130,11 +136,13 @@ def _resolved(value: Any, parameters: Mapping[str, float]) -> Any:
 def _new(name: str, entry: Entry, suite: str, *, is_shipped: bool) -> Check:
     meta = entry.meta
     if entry.type is None or not (meta.table or meta.query):
-        names = [e.meta.name or "" for s in get_args(Stage) for e in _shipped_suite(s).expectations]
+        names = [e.meta.name or "" for s in _SHIPPED for e in _shipped_suite(s).expectations]
         raise SettingsError(
             f"the new check {name!r} needs a `type`, and a `table` or a `query` in its `meta`. "
             f"To tighten a shipped check, give its name. {suggestion(name, names)}"
         )
+    if meta.only_if and not is_shipped:
+        raise SettingsError(f"{name}: only shipped checks take `only_if`. Use `where`.")
     if meta.withholds and not is_shipped:
         raise SettingsError(f"{name}: only shipped checks withhold covariates. Drop `withholds`.")
     schema = (meta.table or "").partition(".")[0]
@@ -148,6 +156,12 @@ def _new(name: str, entry: Entry, suite: str, *, is_shipped: bool) -> Check:
         suite=suite,
         is_shipped=is_shipped,
     )
+
+
+def _is_namesake(check: Check, entry: Entry) -> bool:
+    """An office's own check may be older than the shipped check of the same name."""
+    rows = entry.meta.query or entry.meta.table
+    return check.is_shipped and bool(entry.type and rows) and rows != check.meta.table
 
 
 def _tightened(check: Check, entry: Entry, suite: str) -> Check:
@@ -171,7 +185,8 @@ def _tightened(check: Check, entry: Entry, suite: str) -> Check:
             f"{check.name} is looser than the shipped check. Only tighten it here; to accept "
             "its failure, give the reason in [audit.waivers]."
         )
-    meta = check.meta.model_copy(update={"remedy": entry.meta.remedy or check.meta.remedy})
+    remedy = entry.meta.remedy or check.meta.remedy
+    meta = check.meta.model_copy(update={"remedy": remedy, "only_if": None})
     changes = {"kwargs": kwargs, "severity": severity, "meta": meta, "suite": suite}
     return check.model_copy(update=changes)
 

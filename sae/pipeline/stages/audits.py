@@ -9,6 +9,7 @@ from typing import Any
 from sae.estimation.indicators.definitions import Indicator, parse_indicator
 from sae.estimation.targets import NATIONAL
 from sae.pipeline.audit.input_measures import InputMeasures
+from sae.pipeline.audit.mistakes.measures import MistakeMeasures
 from sae.pipeline.audit.run_checks import Audit
 from sae.pipeline.audit.suites import load_checks
 from sae.pipeline.data.catalogue import stored_catalogue
@@ -33,6 +34,7 @@ def _has_repeatable_checks(audit: str, job: Job) -> bool:
         *_JUDGING,
         *("survey", "census", "covariates", "selection", "models", "unit_models", "links_units"),
         *("text_columns", "numeric_columns", "option_columns", "used_levels", "linked_levels"),
+        *("direct", "columns", "survey_columns"),
     ),
     is_repeatable=partial(_has_repeatable_checks, "inputs"),
 )
@@ -45,6 +47,7 @@ def audit_inputs(job: Job) -> None:
     inputs.withhold(audit.withheld())
     inputs.set_rows_aside()
     inputs.measure_usable_rows()
+    MistakeMeasures(job).measure()
     audit.conclude()
 
 
@@ -107,6 +110,7 @@ def audit_results(job: Job) -> None:
     if job.settings.models:
         _measure_sums(job, indicators)
         _compare_with_direct(job)
+        job.warehouse.run("audit/mistakes/national_rates", by=job.settings.indicators.by)
     Audit(job, "results").conclude()
 
 

@@ -1,0 +1,1 @@
+"""Measures the signs of the mistakes that offices make in their files."""
