@@ -51,6 +51,9 @@ class Sources:
         census, vacant = _inhabited(census, forms.size_in(census, "census", self.size))
         modelled = (*spec.covariates.categorical, *spec.option_columns)
         groups = [name for name in spec.indicators.by if name not in modelled]
+        if forms.households["census"] and not forms.households["survey"]:
+            # A survey of households cannot have the traits of the census's persons.
+            survey = survey.assign(**{name: None for name in groups if name not in survey})
         frames, gaps = with_gaps_named({"census": census, "survey": survey}, groups)
         (census, survey), notes = spelt_alike(frames, levels, text)
         layout = Layout(

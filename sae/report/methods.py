@@ -74,15 +74,25 @@ def _scope(atlas: Atlas) -> Iterator[str]:
         f"Estimates of {joined(names)} were made for each {atlas.area}{by} from {source} "
         "and a census."
     )
-    if survey and survey["size"]:
+    # The settings of an earlier release lack the keys that are read with `get`.
+    if survey and (survey["size"] or survey.get("household")):
         yield "Indicators count persons: each unit is weighted by its size."
+    if survey and (survey.get("household") or settings["census"].get("household")):
+        yield "A unit is a household, whose persons share its welfare."
     if lines := [_line(atlas, name, line) for name, line in indicators["lines"].items()]:
         yield f"A unit is poor if its welfare is strictly below the poverty line; {joined(lines)}."
     if survey:
         features = {"weight": "weights", "strata": "strata", "psu": "primary sampling units"}
+        if survey.get("replicate_weights"):
+            features = {"weight": "weights", "replicate_weights": "replicate weights"}
         design = [feature for key, feature in features.items() if survey[key]]
         basis = f"allow for its {joined(design)}" if design else "take it as a simple random sample"
         yield f"Direct estimates use the survey alone, and {basis}."
+    if survey and (survey.get("imputation") or not isinstance(survey["welfare"], str)):
+        yield (
+            "Welfare has several imputations. Each estimate is their mean, and its error follows "
+            "Rubin's rules. The fits that are shown are those of the first imputation."
+        )
 
 
 def _line(atlas: Atlas, name: str, line: float | dict[str, Any]) -> str:

@@ -1,7 +1,7 @@
 -- Purpose: a source with its persons merged into households, and its first imputation alone.
 -- Grain: one row per unit, under the _row of its first row in the file.
 {# Variables
-    name: "survey" or "census". Its rows are kept as <name>_rows, until they are merged.
+    name: "survey" or "census". Its rows are kept as <name>_rows.
     columns: the columns that the units keep.
     factors: the columns of the replicates' factors.
 #}

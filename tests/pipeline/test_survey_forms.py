@@ -14,7 +14,7 @@ from tests.unit.simulation.test_own_job import prepared
 from tests.unit.surveys import held
 from tests.unit.surveys.held import JOB, assert_same, quietly
 
-SURVEY, CENSUS = held.households(districts=6)
+SURVEY, CENSUS = held.households(districts=5)
 PLAIN = {
     "survey": {"psu": "ea"},
     "geography": {"levels": ["state", "district"]},
@@ -51,8 +51,9 @@ def all_forms(survey):
     return wide, rows, settings
 
 
+@pytest.mark.slow
 def test_the_audit_sees_the_same_units_in_every_form(tmp_path, monkeypatch):
-    monkeypatch.setattr(units, "_VALUES_AT_ONCE", 9_000)
+    monkeypatch.setattr(units, "_VALUES_AT_ONCE", 20_000)
     wide, rows, settings = all_forms(SURVEY)
     run = audited(tmp_path / "forms", (rows, held.persons(CENSUS)), through="context", **settings)
     plain = (wide.assign(income=wide["y1"]), CENSUS)
@@ -185,6 +186,11 @@ def test_stacked_implicates_have_at_least_one_imputations_mse(cases, tmp_path):
 @pytest.mark.slow
 def test_person_rows_have_the_households_error(cases, tmp_path):
     """The case's census has no household numbers, but lists each household's persons together."""
+    alone = run_case(
+        cases, "person-rows", tmp_path / "alone", survey={"household": "hh"}, through="audit_inputs"
+    )
+    assert not alone.error
+    assert "census_households" in warnings(alone)
     census = pd.read_csv(cases / "numbers" / "person-rows" / "census.csv")
     census["hh"], row = 0, 0
     while row < len(census):
@@ -194,6 +200,19 @@ def test_person_rows_have_the_households_error(cases, tmp_path):
     run = run_case(cases, "person-rows", tmp_path, survey={"household": "hh"}, census=keys)
     found = estimates(run, "main", "level = 'district' and n_sample > 0")
     assert np.sqrt(found["mse"].mean()) == pytest.approx(0.07, abs=0.01)
+
+
+@pytest.mark.slow
+def test_a_census_without_household_numbers_can_count_its_persons_as_fractions(tmp_path):
+    census = held.persons(CENSUS).assign(child=lambda rows: rows["children"] / rows["members"])
+    keys = {"census": {"count": "1 / members", "id": None}, "survey": PERSONS["survey"]}
+    model = {"method": "census_eb", "replicates": 4}
+    settings = changed(PLAIN, **keys, models={"main": model})
+    run = audited(tmp_path, (held.persons(SURVEY), census), through="predict", **settings)
+    job = JOB | {"indicators": ["fgt0", "n_poor"], "size": "members", "transform": "log"}
+    job |= {"covariates": ["rooms", "child", "roof"], "context": "state"}
+    # Censuses above 5,000 rows are condensed, which moves an MSE by under 1%.
+    assert_same(estimates(run, "main"), quietly(sae.estimate, SURVEY, CENSUS, **job | model), 0.01)
 
 
 @pytest.mark.slow

@@ -153,7 +153,24 @@ def _own_notes(layout: Layout, tally: Tally) -> Iterator[Note]:
 
 
 def _compared(layout: Layout, tally: Tally, other: Layout, theirs: Tally) -> Iterator[Note]:
-    personal = _varying(tally, *layout.numbers, *layout.categories, *layout.by)
+    if layout.source == "survey" and not (other.unit_size or other.weight):
+        yield Note(
+            "census_households",
+            "The census has no `household` or `size`, so each row counts as one independent "
+            "person. If its rows are households, set `size`. If they are persons, the errors are "
+            "too small: set `household`, or without household numbers set `size` to the "
+            "household's size and `count` to one over that.",
+        )
+    groups = [name for name in _varying(tally, *layout.by) if not theirs[_VARIES, name]]
+    if groups and other.source == "survey":
+        yield Note(
+            "groups_not_surveyed",
+            f"The survey does not give {listed(groups)} for each person. The models' groups "
+            "differ only as far as the covariates explain, and their errors do not allow for "
+            "more. Any direct estimates are of whole households.",
+        )
+    reported = () if other.source == "survey" else layout.by
+    personal = _varying(tally, *layout.numbers, *layout.categories, *reported)
     if alone := [name for name in personal if not theirs[_VARIES, name]]:
         yield Note(
             "persons_in_one_file",

@@ -218,12 +218,25 @@ class InputMeasures:
         self._run(
             "survey_profile",
             cluster=self._cluster("_strata", "_psu"),
+            counts_persons=self._has_unmerged_persons(),
             has_psu=bool(survey.psu),  # for offices' copies of the file
             **names,
         )
         self._run("census_profile", has_counts=bool(settings.census.count), **names)
         self._run("moments")
         self._run("comparability", required=[use.column for use in compared if use.is_required])
+
+    def _has_unmerged_persons(self) -> bool:
+        """Whether the survey's persons became households, and the census's are still its rows."""
+        survey, census, warehouse = (
+            self._settings.survey,
+            self._settings.census,
+            self._job.warehouse,
+        )
+        if not (survey and survey.household) or census.has_size or census.count:
+            return False
+        query = "select census_units ^ 2 > survey_units * survey_persons from audit.weight_totals"
+        return not warehouse.has("audit", "weight_totals") or bool(warehouse.value(query))
 
     def _faulty(self, condition: str) -> Collection[tuple[str, str]]:
         query = f"select source, column_name from audit.columns where {condition}"

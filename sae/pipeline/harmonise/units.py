@@ -26,6 +26,7 @@ from sae.pipeline.warehouse.templates import identifiers
 
 UNIT_SETTINGS = ("covariates.categorical", "option_columns", "indicators.line_columns")
 _ORIGIN = "_origin"
+_ROWS = "The harmonised rows before they became units: one row per row of the file."
 _FACTOR = "What one replicate multiplies the weight by."
 _VALUES_AT_ONCE = 8_000_000
 
@@ -116,7 +117,10 @@ def _counted(job: Job, layout: Layout) -> Tally:
 def _start(job: Job, layout: Layout, factors: Sequence[str] = ()) -> list[str]:
     """Put the rows aside, and create the table of units. Return its columns."""
     source, warehouse = layout.source, job.warehouse
-    warehouse.connection.execute(f"alter table harmonised.{source} rename to {source}_rows")
+    warehouse.connection.execute(
+        f"comment on table harmonised.{source} is '{_ROWS}'; "
+        f"alter table harmonised.{source} rename to {source}_rows"
+    )
     spent = {*layout.household, layout.imputation, *layout.welfare[1:], *layout.replicates}
     kept = [name for name in warehouse.columns(f"harmonised.{source}_rows") if name not in spent]
     warehouse.run("harmonise/units", name=source, columns=kept, factors=factors)
@@ -132,7 +136,6 @@ def _finish(job: Job, source: str) -> None:
         [source],
     )
     job.warehouse.store("audit.merged_rows", counts)
-    job.warehouse.connection.execute(f"drop table harmonised.{source}_rows")
 
 
 def _merge_survey(job: Job, layout: Layout) -> Tally:

@@ -82,7 +82,10 @@ class Settings(Specification):
     @property
     def survey_columns(self) -> tuple[str, ...]:
         """The user's columns that the survey must have; for the others, the census is enough."""
-        named = [*self.indicators.by, *self.indicators.line_columns, *self.option_columns]
+        named = [*self.indicators.line_columns, *self.option_columns]
+        # A survey of households cannot have the traits of the census's persons.
+        if not (self.census.household and self.survey and not self.survey.household):
+            named += self.indicators.by
         for model in self.unit_models.values():
             if not model.needs.context_only:
                 named += self.covariates.names if model.covariates is None else model.covariates

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
 from sae.estimation.data.layout import ImputationWeights, form_faults
 from sae.estimation.data.replicates import ReplicateSettings
@@ -86,6 +86,11 @@ class SurveySettings(UnitSettings):
     @property
     def is_imputed(self) -> bool:
         return bool(self.imputation or self.welfares[1:])
+
+    @field_validator("welfare")
+    @classmethod
+    def _one_is_no_imputation(cls, given: str | tuple[str, ...]) -> str | tuple[str, ...]:
+        return given[0] if isinstance(given, tuple) and len(given) == 1 else given
 
     @model_validator(mode="after")
     def _forms_agree(self) -> Self:

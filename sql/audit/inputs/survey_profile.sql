@@ -6,11 +6,12 @@
     numeric: the numeric covariates to compare.
     categorical: the categorical covariates to compare.
     cluster: the survey's columns that name a cluster.
+    counts_persons: whether the survey's households are compared with a census of persons.
 #}
 create table audit.survey_profile as
 with observed as (
     select
-        s._weight as w,
+        s._weight{{ " * s._size" if counts_persons }} as w,
         hash({{ cluster | identifiers("s") }}) as cluster,
         if(
             count(*) over (partition by s.{{ region | identifier }}) >= 10,

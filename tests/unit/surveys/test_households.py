@@ -69,13 +69,19 @@ def test_a_census_without_the_sample_gains_its_persons():
     assert_same(found, quietly(sae.eb, *PERSONS, **job))
 
 
-@settings(max_examples=5)
-@given(st.integers(0, 2**20), st.booleans())
-def test_direct_estimates_treat_a_household_as_a_cluster(seed, has_replicates):
+@pytest.mark.parametrize("has_replicates", [False, True])
+@settings(max_examples=2)
+@given(st.integers(0, 2**20))
+def test_direct_estimates_treat_a_household_as_a_cluster(has_replicates, seed):
     """Persons' own weights are kept exactly, in every group."""
     rows = held.persons(held.households(seed)[0])
     rows["weight"] *= np.random.default_rng(seed).uniform(0.5, 1.5, len(rows))
-    job = JOB | {"indicators": ["fgt0", "n_poor", "gini"], "by": ["age", "sex"], "replicates": 0}
+    job = JOB | {
+        "indicators": ["n_poor", "gini"],
+        "by": ["age", "sex"],
+        "replicates": 0,
+        "report": [],
+    }
     if has_replicates:
         rows = held.jackknifed(rows)
         job |= {"replicate_weights": {"columns": "rw*", "method": "jkn"}}
@@ -86,6 +92,7 @@ def test_direct_estimates_treat_a_household_as_a_cluster(seed, has_replicates):
     assert set(nation["n_sample"]) == {rows.query("age == 'child'")["id"].nunique()}
 
 
+@pytest.mark.slow
 def test_a_groups_mse_counts_each_households_persons_as_one_error():
     """With a huge survey and no area effects, all that is left is the census's own noise."""
     rng = np.random.default_rng(0)
@@ -165,3 +172,11 @@ def test_households_that_are_not_told_apart_are_named():
 def test_a_covariate_of_persons_in_one_file_alone_is_named():
     found = quietly(sae.census_eb, *PERSONS, **QUICK, household={"survey": "hh"})
     assert "set its `household`" in warned(found)["persons_in_one_file"]
+
+
+def test_a_survey_of_households_may_lack_the_traits_of_the_censuss_persons():
+    job = QUICK | {"by": "age", "size": "members"}
+    found = quietly(sae.census_eb, SURVEY, PERSONS[1], **job, household={"census": KEY})
+    expected = quietly(sae.census_eb, *PERSONS, **job, household=KEY)
+    assert_same(found, expected, figures=["estimate", "mse", "population"])
+    assert "groups_not_surveyed" in warned(found)

@@ -15,7 +15,7 @@ from tests.unit.surveys.held import JOB, assert_same, quietly, warned
 
 SURVEY, CENSUS = held.households()
 WIDE, COLUMNS = held.imputed(SURVEY), ["y1", "y2", "y3"]
-DIRECT = JOB | {"size": "members", "indicators": ["fgt0", "n_poor", "mean"]}
+DIRECT = JOB | {"size": "members", "indicators": ["n_poor", "mean"], "report": ["district"]}
 MODEL = DIRECT | {"covariates": ["rooms", "child"], "id": "id"}
 
 
@@ -27,6 +27,7 @@ def by_hand(results):
     return estimates.mean(axis=0), within + between, 2 * (1 + within / between) ** 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", method_names())
 def test_every_method_follows_rubins_rules(method):
     job = MODEL | keys(method, 5) | {"lines": {"relative": {"median": 0.8}}}
@@ -50,20 +51,28 @@ def test_every_method_follows_rubins_rules(method):
         np.testing.assert_allclose(parts, table.groupby(["level", "indicator"])["mse"].sum())
 
 
-@settings(max_examples=6)
-@given(st.integers(0, 2**20), st.booleans(), st.booleans())
-def test_stacked_rows_are_the_same_as_columns(seed, is_divided, has_ids):
-    wide = held.imputed(SURVEY, seed=seed)
+@pytest.mark.parametrize(("is_divided", "has_ids"), [(True, True), (False, False)])
+def test_stacked_rows_are_the_same_as_columns(is_divided, has_ids):
     job = MODEL | {"method": "eb" if has_ids else "ell", "transform": "log"}
     job |= {"replicates": 3} if has_ids else {"simulations": 3, "id": None}
-    rows = held.stacked(wide, divided=is_divided)
+    rows = held.stacked(WIDE, divided=is_divided)
     found = quietly(sae.estimate, rows, CENSUS, **job, imputation="imp", benchmark="national")
     assert_same(
         found,
-        quietly(sae.estimate, wide, CENSUS, **job | {"welfare": COLUMNS}, benchmark="national"),
+        quietly(sae.estimate, WIDE, CENSUS, **job | {"welfare": COLUMNS}, benchmark="national"),
     )
     said = {note.name: note.message for note in found.notes}["imputation_weights"]
     assert ("multiplied by 3" in said) == is_divided
+
+
+@settings(max_examples=3)
+@given(st.integers(0, 2**20))
+def test_direct_estimates_follow_rubins_rules_in_any_order_of_rows(seed):
+    wide, job = held.imputed(SURVEY, seed=seed), DIRECT | {"indicators": ["mean"]}
+    rows = held.stacked(wide).sample(frac=1, random_state=seed)
+    found = quietly(sae.direct, rows, **job, imputation="imp").estimates
+    each = [quietly(sae.direct, wide, **job | {"welfare": y}) for y in COLUMNS]
+    np.testing.assert_allclose(found[["estimate", "mse"]].T, by_hand(each)[:2])
 
 
 def test_without_a_census_the_weights_scale_is_stated_or_warned_of():

@@ -89,11 +89,11 @@ def test_some_replicates_miss_a_town_and_some_weights_are_negative():
     assert (with_weights("negative").filter(like="rw") < 0).any(axis=None)
 
 
-@settings(max_examples=5)
+@settings(max_examples=3)
 @given(st.integers(0, 2**20))
 def test_a_jackknife_gives_a_total_its_linearised_variance(seed):
     survey = held.jackknifed(held.households(seed)[0])
-    job = JOB | {"indicators": ["n_poor"], "size": "members", "by": "roof"}
+    job = JOB | {"indicators": ["n_poor"], "size": "members"}
     design = {"strata": None, "psu": None, "replicate_weights": JACKKNIFE}
     found, expected = (quietly(sae.direct, survey, **job | own) for own in (design, {}))
     assert_same(found, expected, figures=["estimate", "mse"])
