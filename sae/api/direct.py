@@ -11,7 +11,7 @@ from sae.api.arguments import Lines, names, own_line_columns, target_tables, val
 from sae.api.forms import Forms, ReplicateWeights
 from sae.api.linking import with_gaps_named
 from sae.errors import SettingsError, suggestion
-from sae.estimation.data.frames import Columns, spelt_alike, survey_from_frame
+from sae.estimation.data.frames import Columns, design_columns, spelt_alike, survey_from_frame
 from sae.estimation.data.households import household_notes
 from sae.estimation.data.layout import ImputationWeights, Layout
 from sae.estimation.direct.design import SinglePsu
@@ -107,15 +107,17 @@ def direct(
     )
     layout, held = forms.survey(survey, layout)
     notes += [*held.notes, *household_notes((layout, held.tally))]
+    units, (of_strata, of_psus), spelt = design_columns(held.units, geography, strata, psu)
+    notes += spelt
     sample = survey_from_frame(
-        held.units,
+        units,
         welfare=forms.welfare[0],
         text=(*geography.levels, *groups),
         positive=spec.positive_columns,
         weight=weight,
         size=layout.unit_size,
-        strata=() if strata is None else geography.identifying(strata),
-        psu=() if psu is None else geography.identifying(psu),
+        strata=of_strata,
+        psu=of_psus,
     )
     sample = forms.completed(sample, held.units, held)
     targets = targets_of(spec, resolve_lines(spec.indicators.lines, sample), functions)

@@ -14,7 +14,13 @@ from sae.estimation.data.arrays import Bools, Ints
 from sae.estimation.data.census_parts import share_columns
 from sae.estimation.data.census_table import CensusTable
 from sae.estimation.data.codes import UNKNOWN
-from sae.estimation.data.frames import Columns, census_from_frame, spelt_alike, survey_from_frame
+from sae.estimation.data.frames import (
+    Columns,
+    census_from_frame,
+    design_columns,
+    spelt_alike,
+    survey_from_frame,
+)
 from sae.estimation.data.grouping import label_rows
 from sae.estimation.data.inputs import SURVEY_ROW, Survey
 from sae.estimation.data.layout import Layout
@@ -69,8 +75,8 @@ class Sources:
         )
         of_census = replace(layout, source="census", place=geography.levels, weight=self.count)
         held, census, members, size = forms.both(survey, census, layout, of_census)
-        survey = held.units
-        notes += [*vacant, *gaps, *held.notes]
+        survey, (strata, psu), spelt = design_columns(held.units, geography, self.strata, self.psu)
+        notes += [*vacant, *gaps, *held.notes, *spelt]
 
         def read_survey(frame: pd.DataFrame) -> Survey:
             found = survey_from_frame(
@@ -81,8 +87,8 @@ class Sources:
                 positive=positive,
                 weight=self.weight,
                 size=size,
-                strata=() if self.strata is None else geography.identifying(self.strata),
-                psu=() if self.psu is None else geography.identifying(self.psu),
+                strata=strata,
+                psu=psu,
             )
             return forms.completed(found, frame, held)
 
@@ -110,7 +116,7 @@ class Sources:
             is_matched = np.ones(len(survey), dtype=bool)
             notes += _sampled_whole(sample, table)
         else:
-            is_matched = self._matched(sample, table)
+            is_matched = self._matched(sample, table, notes)
         if self.spec.geography.unmatched == "drop" and not is_matched.all():
             survey, is_matched = survey[is_matched], is_matched[is_matched]
             sample = read_survey(survey)
@@ -129,7 +135,7 @@ class Sources:
         self._check_link(sample, table, sampled, is_matched)
         return sample, table, sampled, notes
 
-    def _matched(self, survey: Survey, census: CensusTable) -> Bools:
+    def _matched(self, survey: Survey, census: CensusTable, notes: list[Note]) -> Bools:
         """Tell the survey rows whose place is in the census, down to the level that must link."""
         # Without the sample, a smaller place may be absent because all its units were sampled.
         path = self.spec.model_levels if self.includes_survey else self.spec.geography.area_path
@@ -141,14 +147,20 @@ class Sources:
         must_fail = self.spec.geography.unmatched == "fail" or (
             self.spec.geography.unmatched == "fit_only" and has_context
         )
-        if not is_known.any() or (must_fail and not is_known.all()):
-            lost = ["/".join(key) for key, known in zip(keys, is_known, strict=True) if not known]
+        lost = ["/".join(key) for key, known in zip(keys, is_known, strict=True) if not known]
+        if not is_known.any() or (must_fail and lost):
             raise InputError(
                 f"The census lacks {len(lost):,} of the survey's {len(keys):,} places at the level "
                 f'{path[-1]}: {listed(lost)}. Mend the codes, or set unmatched="drop" or, without '
                 'census means as covariates, "fit_only". For an effect of PSUs that the census '
                 'lacks, give `psu`, and name "survey.psu" in `effects`.'
             )
+        if lost and self.spec.geography.unmatched == "drop":
+            message = (
+                f"{np.count_nonzero(~is_known[group]):,} of the survey's {len(group):,} rows are "
+                f"dropped, since the census lacks their {path[-1]}: {listed(lost)}."
+            )
+            notes.append(Note("unmatched_places", message))
         return is_known[group]
 
     def _check_link(

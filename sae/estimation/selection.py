@@ -78,6 +78,7 @@ def select_terms(
     p_values: PValues,
     weights: Floats | None = None,
     groups: NDArray[Any] | None = None,
+    families: Sequence[Sequence[int]] = (),
     seed: int = 0,
 ) -> Selection:
     """Choose the columns of a design matrix.
@@ -92,6 +93,9 @@ def select_terms(
         Fits the model on some design columns and returns a p-value for each.
     groups : ndarray of shape (n,), optional
         Rows with one label share a fold.
+    families
+        The design columns of each categorical covariate. They exclude each other, which does
+        not count as variance inflation.
     """
     weights = np.ones(len(response)) if weights is None else weights
     _check_finite(design, names, response)
@@ -129,7 +133,9 @@ def select_terms(
     if is_lasso:
         while worst := _worst(kept, fixed, lambda: p_values([0, *kept])[1:], options.significance):
             set_aside({worst[0]: f"not significant (p = {worst[1]:.3g})"})
-        while worst := _worst(kept, fixed, lambda: _vif(correlation, kept), options.max_vif):
+        while worst := _worst(
+            kept, fixed, lambda: _vif(correlation, kept, families), options.max_vif
+        ):
             set_aside({worst[0]: f"VIF above {options.max_vif:g}"})
             inflation[worst[0]] = worst[1]
     inflation.update(zip(kept, _vif(correlation, kept), strict=True))
@@ -270,8 +276,13 @@ def _residual_path(product: Floats, n_held: int, penalties: Floats) -> Floats:
     return np.vstack([-slopes @ residuals, residuals])
 
 
-def _vif(correlation: Floats, columns: list[int]) -> Floats:
-    return np.diag(np.linalg.inv(correlation[np.ix_(columns, columns)]))
+def _vif(correlation: Floats, columns: list[int], families: Sequence[Sequence[int]] = ()) -> Floats:
+    """Return each column's inflation, over what it would be beside its own family alone."""
+    found = np.diag(np.linalg.inv(correlation[np.ix_(columns, columns)])).copy()
+    for family in families:
+        if len(own := [column for column in columns if column in family]) > 1:
+            found[np.isin(columns, own)] /= _vif(correlation, own)
+    return found
 
 
 def _worst(

@@ -4,7 +4,7 @@ A model sees only the persons whom it can predict. Those of a place stand for th
 parent's mean is that of its estimated children, each weighted by everyone who lives there.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -62,6 +62,21 @@ def populations_of(table: pd.DataFrame, cells: pd.DataFrame, targets: Targets) -
         at = find(rows.labels.iloc[own], totals, cut)
         found[own] = np.append(totals["population"], np.nan)[at]
     return found
+
+
+def counted(targets: Targets, cells: pd.DataFrame, estimate: Callable[[Targets], Result]) -> Result:
+    """Call `estimate` with each n_poor as a rate, and multiply those by the persons in `cells`."""
+    rates = tuple(replace(modelled(i), name=i.name) for i in targets.indicators)
+    result = estimate(replace(targets, indicators=rates))
+    table = result.estimates
+    persons = populations_of(table, cells, targets)
+    population = np.where(table["indicator"] == "n_poor", persons, table["population"])
+    counts = as_counts(table, persons).assign(population=population)
+    tables = dict(result.tables)
+    if (parts := tables.get("imputations")) is not None:
+        squares = np.where(table["indicator"] == "n_poor", persons**2, 1.0)
+        tables["imputations"] = parts.assign(**parts[["within", "between"]].mul(squares, axis=0))
+    return Result(counts.assign(cv=counts["cv"].where(counts["mse"].notna())), tables, result.notes)
 
 
 def covering(result: Result, cells: pd.DataFrame | None, targets: Targets) -> Result:

@@ -1,7 +1,7 @@
 """The catalogue of covariates, and which of them each model may choose from."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import pandas as pd
@@ -156,6 +156,48 @@ def _of_areas(
     bases = base_shares(offered)
     chosen = {c.averaged.name if c in means else c.name: c for c in offered if c not in bases}
     return chosen | {c.name: c for c in usable if c.name in (own or forced)}
+
+
+def area_terms(
+    model: Method, chosen: Mapping[str, Covariate], catalogue: Sequence[Covariate]
+) -> list[Term]:
+    """Return the terms of an area-level model. A set of shares knows the one that it leaves out."""
+    terms: list[Term] = []
+    for name, c in chosen.items():
+        base = None
+        if (left_out := _left_out(c, chosen, catalogue)) and c.name not in (model.covariates or ()):
+            base = Number(
+                left_out.name if name == c.name else left_out.averaged.name, is_context=True
+            )
+        terms.append(Number(name, is_context=True, base=base))
+    return terms
+
+
+def place_category(
+    c: Covariate, chosen: Mapping[str, Covariate], catalogue: Sequence[Covariate]
+) -> Term:
+    """Return the term of a category that is constant within places."""
+    left_out = _left_out(c, chosen, catalogue)
+    base = None if left_out is None else replace(left_out.averaged, is_context=c.is_context)
+    return replace(c.averaged, is_context=c.is_context, base=base)
+
+
+def _left_out(
+    c: Covariate, chosen: Mapping[str, Covariate], catalogue: Sequence[Covariate]
+) -> Covariate | None:
+    """Return the census share of a category's sibling, if that alone is not among those chosen."""
+    if c.category is None:
+        return None
+    own = [
+        s.category
+        for s in chosen.values()
+        if (s.kind, s.level, s.source) == (c.kind, c.level, c.source)
+    ]
+    every = [
+        s for s in catalogue if (s.kind, s.level, s.source) == ("census_mean", c.level, c.source)
+    ]
+    others = [share for share in every if share.category not in own]
+    return others[0] if len(others) == 1 == len(every) - len(own) else None
 
 
 def base_shares(covariates: Sequence[Covariate]) -> set[Covariate]:

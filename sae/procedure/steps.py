@@ -28,7 +28,13 @@ from sae.estimation.registry import Method, Step
 from sae.estimation.results import Result
 from sae.estimation.targets import Geography, Targets
 from sae.estimation.totals import added_up, covering, is_reported, with_groups, with_unknown_groups
-from sae.procedure.covariates import Covariate, candidates_of, check_names
+from sae.procedure.covariates import (
+    Covariate,
+    area_terms,
+    candidates_of,
+    check_names,
+    place_category,
+)
 from sae.procedure.persons import predict_by_persons
 from sae.spec.specification import Specification, selection_of
 
@@ -227,7 +233,7 @@ class ModelRun:
         keeps_base = self.method.needs.every_category
         for covariate in self._covariates.values():
             if covariate.kind == "categorical" and covariate.category is not None:
-                terms.append(replace(covariate.averaged, is_context=covariate.is_context))
+                terms.append(place_category(covariate, self._covariates, self._data.catalogue))
             elif covariate.kind == "categorical":
                 terms += expand(self.survey.units, [], [covariate.name], keeps_base=keeps_base)
             else:
@@ -263,7 +269,7 @@ class ModelRun:
         return Areas(
             labels,
             pd.DataFrame(columns, index=labels.index),
-            [Number(term, is_context=True) for term in self._covariates],
+            area_terms(self.method, self._covariates, data.catalogue),
             rows["population"].to_numpy(),
             {indicator: _aligned(labels, direct, indicator) for indicator in indicators},
             None if needs.neighbours is None else data.neighbours(self.name, places),

@@ -20,6 +20,7 @@ from sae.estimation.indicators.definitions import Indicator, build_indicators
 from sae.estimation.indicators.measures import line_values, measure, resolve_lines, unit_values
 from sae.estimation.results import Note, Result
 from sae.estimation.targets import Targets
+from sae.estimation.totals import counted
 from sae.procedure.covariates import Covariate, check_names, list_covariates
 from sae.procedure.in_memory import MemoryData, UnseenCategoryError
 from sae.procedure.steps import Procedure
@@ -47,6 +48,12 @@ class Likeness:
 
 class _SampleData(MemoryData):
     links: Mapping[str, sparse.csr_array]
+
+    def direct(self, targets: Targets) -> Result:
+        """As in a run, the number of poor is the direct rate times the census's population."""
+        if not any(indicator.kind == "n_poor" for indicator in targets.indicators):
+            return super().direct(targets)
+        return counted(targets, self.area_populations(), super().direct)
 
     def neighbours(self, name: str, areas: pd.DataFrame) -> sparse.csr_array:
         return self.links[name]

@@ -8,6 +8,7 @@ from typing import Annotated, Any
 from pydantic import Field, model_validator
 
 from sae.errors import SettingsError, listed, suggestion
+from sae.estimation.limits import MOST_REPEATS
 from sae.estimation.results import Note
 from sae.estimation.targets import NATIONAL
 from sae.pipeline.settings.loading import load_settings
@@ -43,7 +44,7 @@ class Scenario(Specification, _Heading):
 
     allows_false_independence = True
 
-    replicates: Annotated[int, Field(ge=2)] = 200
+    replicates: Annotated[int, Field(ge=2, le=MOST_REPEATS)] = 200
     population: tables.PopulationSettings | None = None
     census: tables.StudyCensus | None = None
     survey: tables.StudySurvey | None = None

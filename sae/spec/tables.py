@@ -1,8 +1,10 @@
 """The tables `[geography]`, `[covariates]` and `[indicators]`."""
 
-from typing import Literal, Self
+import json
+from collections.abc import Mapping
+from typing import Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from sae.errors import suggestion
 from sae.estimation.indicators.definitions import DEFAULT_INDICATORS, LineSpec, parse_indicator
@@ -10,6 +12,7 @@ from sae.estimation.targets import NATIONAL, Geography
 from sae.toml_files import Name, Section
 
 Unmatched = Literal["fail", "fit_only", "drop"]
+_MOST_SHARE_OF_MEDIAN = 2
 
 
 class GeographySettings(Section):
@@ -79,6 +82,19 @@ class IndicatorSettings(Section):
     lines: dict[Name, LineSpec] = Field(default_factory=dict)
     by: tuple[Name, ...] = ()
     functions: dict[Name, str] = Field(default_factory=dict)  # name -> "module:function"
+
+    @field_validator("lines", mode="before")
+    @classmethod
+    def _lines_have_names(cls, given: Any) -> Any:
+        """``{ median = 0.6 }`` alone would be a line named median, of 0.6 currency units."""
+        for form, value in given.items() if isinstance(given, Mapping) else ():
+            is_share = isinstance(value, int | float) and value <= _MOST_SHARE_OF_MEDIAN
+            if (form == "median" and is_share) or (form == "column" and isinstance(value, str)):
+                raise ValueError(
+                    f"{form!r} stands where the line's name should. Give the line a name, as in "
+                    f"lines = {{ main = {{ {form} = {json.dumps(value)} }} }}."
+                )
+        return given
 
     @model_validator(mode="after")
     def _indicators_exist(self) -> Self:

@@ -22,10 +22,10 @@ RECONCILED = {
 
 def is_corrected(case, name, row):
     """See tests/pipeline/test_cases_totals for the right values of these rows."""
-    if name not in ("estimates", "benchmark_factors", "design_effects"):
+    if name not in ("estimates", "benchmark_factors", "design_effects", "summary", "areas"):
         return False
     # The direct n_poor was the weights' total, and is now the rate times the population.
-    if case == "pipeline/unit/direct":
+    if case.endswith("/direct") and not case.startswith("frames/"):
         return row["indicator"] == "n_poor"
     # A census row is set aside in east/01 and in north/01. Only its own `by` group stood for it,
     # so that `by` moved the totals. Benchmarking carries that to the rest of those regions.

@@ -213,3 +213,9 @@ def test_data_frames_follow_the_same_rules():
     )
     with pytest.raises(sae.InputError, match="north/01"):
         sae.eb(survey, census, weight="weight", **shared, **model)
+
+
+def test_a_direct_interval_from_two_psus_has_one_degree_of_freedom(cases, tmp_path):
+    run = run_case(cases, "direct-interval-two-psus", tmp_path, through="results")
+    reach = "(upper - estimate) / sqrt(mse)"
+    assert figure(run, "direct", "mean", "district = '2'", reach) == pytest.approx(12.706, abs=1e-3)

@@ -15,6 +15,7 @@ from sae.estimation.data.codes import rank_codes
 from sae.estimation.data.grouping import combine_codes, number_combinations
 from sae.estimation.data.inputs import COUNT, PLACE, SIZE, SURVEY_ROW, Survey
 from sae.estimation.data.matching import Coded, match
+from sae.estimation.data.nesting import copied_level
 from sae.estimation.results import Note
 from sae.estimation.targets import Geography
 
@@ -68,6 +69,13 @@ class Columns:
     def _factorised(self, name: str) -> tuple[Ints, pd.api.extensions.ExtensionArray]:
         codes, values = pd.factorize(self._column(name))
         self._refuse(name, codes < 0, "missing")
+        numbers = np.asarray(values)
+        if numbers.dtype.kind == "f" and np.spacing(np.abs(numbers).max()) > 1:
+            raise InputError(
+                f"The {self.source}'s column {name!r} holds codes too long for its type, "
+                f"{numbers.dtype}, which rounds different codes to one. Read it again from its "
+                'origin, as text. If you know that the codes are intact, use astype("int64").'
+            )
         return codes, pd.array(list(map(_as_text, values)), dtype="str")
 
     def _column(self, name: str) -> pd.Series:
@@ -175,12 +183,26 @@ def census_from_frame(
     return CensusTable(geography, pd.DataFrame(places), known, arrays)
 
 
+def design_columns(
+    frame: pd.DataFrame, geography: Geography, strata: str | None, psu: str | None
+) -> tuple[pd.DataFrame, list[tuple[str, ...]], list[Note]]:
+    """Spell a survey's strata and PSUs alike, and return the columns that identify each."""
+    for level in geography.levels:
+        Columns(frame, "survey").require(level)
+    own = [name for name in (strata, psu) if name is not None and name not in geography.levels]
+    (frame,), notes = spelt_alike({"survey": frame}, (), own)
+    paths = {level: geography.path(level) for level in geography.levels}
+    paths |= {name: (*copied_level(frame, geography.levels, frame[name]), name) for name in own}
+    return frame, [() if name is None else paths[name] for name in (strata, psu)], notes
+
+
 def spelt_alike(
     frames: Mapping[str, pd.DataFrame], levels: Sequence[str], categorical: Sequence[str]
 ) -> tuple[list[pd.DataFrame], list[Note]]:
     """Give each code one spelling, that of the first frame, by the rules of a pipeline."""
     found, notes = dict(frames), []
-    for path in (tuple(levels), *((name,) for name in categorical if name not in levels)):
+    paths = (tuple(levels), *((name,) for name in categorical if name not in levels))
+    for path in filter(None, paths):
         reference = None
         for source, frame in found.items():
             factors = [Columns(frame, source).codes(name) for name in path]

@@ -20,6 +20,8 @@ class Term(ABC):
     """A number for each unit, computed from its own row alone. A model is linear in its terms."""
 
     is_context: bool = field(default=False, kw_only=True)  # a property of the unit's place
+    # Of a set of categories or shares, the one that is left out: 1 less the sum of the others.
+    base: "Term | None" = field(default=None, kw_only=True, compare=False)
 
     @property
     @abstractmethod
@@ -135,9 +137,10 @@ def expand(
     terms: list[Term] = [Number(column) for column in numeric]
     for column in categorical:
         found = rank_codes(units[column])[1]
-        terms += [
-            Category(column, c) for c in (found if keeps_base and len(found) > 2 else found[1:])
-        ]
+        if keeps_base and len(found) > 2:
+            terms += [Category(column, c) for c in found]
+        else:
+            terms += [Category(column, c, base=Category(column, found[0])) for c in found[1:]]
     return terms
 
 

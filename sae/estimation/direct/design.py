@@ -15,6 +15,7 @@ from sae.estimation.data.arrays import Bools, Floats, Ints
 from sae.estimation.data.codes import rank_codes
 from sae.estimation.data.grouping import rank_rows
 from sae.estimation.data.inputs import Survey
+from sae.estimation.limits import MOST_REPEATS
 from sae.estimation.results import Note
 from sae.estimation.targets import Geography
 
@@ -27,7 +28,7 @@ class DirectOptions(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid")
 
     single_psu: SinglePsu = "adjust"
-    replicates: int = Field(default=200, ge=0)
+    replicates: int = Field(default=200, ge=0, le=MOST_REPEATS)
 
 
 @dataclass(frozen=True)

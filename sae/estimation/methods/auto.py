@@ -12,6 +12,7 @@ from pydantic import Field, model_validator
 from sae.errors import listed
 from sae.estimation.data.grouping import label_rows, number_combinations
 from sae.estimation.data.inputs import Survey
+from sae.estimation.limits import MOST_REPEATS
 from sae.estimation.methods.census_eb import CensusEb
 from sae.estimation.nested_error.fit.splits import split_rows
 from sae.estimation.nested_error.options import SURVEY_PSU, Transform
@@ -173,7 +174,7 @@ class _AreaAuto(_Choosing):
     """What `auto` is where a job has only figures for areas."""
 
     method: str = "auto"
-    replicates: int = 200
+    replicates: Annotated[int, Field(ge=0, le=MOST_REPEATS)] = 200
 
     @property
     def needs(self) -> Needs:

@@ -17,6 +17,7 @@ from scipy.special import gammaln, softmax
 from sae.errors import ModelError, listed
 from sae.estimation.data.arrays import Bools, Floats
 from sae.estimation.execution import stream
+from sae.estimation.limits import MOST_REPEATS
 from sae.estimation.nested_error.fit.diagnostics import TABLES
 from sae.estimation.nested_error.fit.fitting import Fit
 from sae.estimation.nested_error.fit.gls import Components, Gls
@@ -60,7 +61,7 @@ class Hb(NestedErrorMethod):
     intervals_hold_estimates = False
 
     method: str = "hb"
-    draws: Annotated[int, Field(ge=20)] = 1000
+    draws: Annotated[int, Field(ge=20, le=MOST_REPEATS)] = 1000
     interval: Literal["hpd", "equal_tails"] = "hpd"
     subsample: Annotated[int, Field(ge=10)] | None = None
 

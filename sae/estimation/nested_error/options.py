@@ -6,6 +6,7 @@ from typing import Annotated, Any, ClassVar, Literal
 from pydantic import Field, field_validator
 
 from sae.errors import listed
+from sae.estimation.limits import MOST_REPEATS
 from sae.estimation.registry import Method, Needs, Offer
 from sae.estimation.targets import Geography
 
@@ -50,8 +51,8 @@ class NestedErrorOptions(Method):
     unit_context: bool = False
     heteroskedasticity: tuple[str, ...] = ()
     precision: str | None = None
-    simulations: Annotated[int, Field(ge=2)] = 200
-    replicates: Annotated[int, Field(ge=0)] = 200
+    simulations: Annotated[int, Field(ge=2, le=MOST_REPEATS)] = 200
+    replicates: Annotated[int, Field(ge=0, le=MOST_REPEATS)] = 200
     sample_in_census: bool = False
     ridge: bool = False
     splines: bool = False

@@ -245,3 +245,21 @@ def test_shipped_and_documented_studies_are_valid(tmp_path):
         assert load_study(path).scenarios
     with pytest.raises(SettingsError, match="Did you mean 'corral-2021'"):
         load_study("corral2021")
+
+
+def test_a_study_uses_direct_figures_as_a_run_does(tmp_path):
+    # With one PSU in a state, its direct rate has no variance and is no benchmark.
+    (found,) = run(
+        write_study(
+            tmp_path,
+            sample={"design": "two_stage", "strata": "state", "n": 10, "per_psu": 10},
+            indicators={"names": ["fgt0", "n_poor"], "lines": {"poverty": 12}},
+            models={"main": {"transform": "log", "replicates": 0, "benchmark": "state"}},
+        )
+    )
+    rows = dict(iter(found.areas.groupby(["model", "indicator"])))
+    estimates = {key: table["estimate"].to_numpy() for key, table in rows.items()}
+    np.testing.assert_allclose(estimates["main_benchmarked", "fgt0"], estimates["main", "fgt0"])
+    counts = estimates["direct", "fgt0"] * rows["direct", "fgt0"]["population"]
+    assert np.isfinite(counts).any()
+    np.testing.assert_allclose(estimates["direct", "n_poor"], counts)

@@ -11,11 +11,12 @@ from scipy.linalg import block_diag
 from scipy.special import stdtr
 
 from sae.errors import ModelError, listed
+from sae.estimation.categories import with_references
 from sae.estimation.data.arrays import Floats, Ints
 from sae.estimation.data.codes import rank_codes
 from sae.estimation.data.inputs import DirectEstimates
 from sae.estimation.data.neighbours import standardised
-from sae.estimation.data.terms import INTERCEPT
+from sae.estimation.data.terms import INTERCEPT, Term
 from sae.estimation.indicators.definitions import Indicator, is_rate
 from sae.estimation.methods.fay_herriot import covariance as structures
 from sae.estimation.methods.fay_herriot.correlated import CorrelatedFit, Layout
@@ -34,7 +35,7 @@ class AreaDesign:
     """A group's rows: the design with every candidate, each row's area and its population."""
 
     design: Floats
-    names: Sequence[str]
+    terms: Sequence[Term]
     area: Ints
     population: Floats
 
@@ -73,8 +74,14 @@ def specify(
     )
     response = smoothed() if options.smooth_variances else raw_response(direct, indicator, scale)
     used = response.is_used
-    names = [INTERCEPT, *candidates.names]
-    first = 0 if options.intercept else 1
+    names = [INTERCEPT, *(term.name for term in candidates.terms)]
+    # Without an intercept, the first categorical covariate has a term for every category.
+    base = None if options.intercept else next((t.base for t in candidates.terms if t.base), None)
+    whole = [at for at, term in enumerate(candidates.terms, 1) if base and term.base == base]
+    if base is not None and selection.method != "none":
+        forced = (*selection.force, base.name, *(names[at] for at in whole))
+        selection = selection.model_copy(update={"force": forced})
+    first = 0 if options.intercept or base else 1
     _require_areas(used.sum(), names[first:] if selection.method == "none" else names[:1], options)
     sample = Regression(design[used], response.values[used], response.variance[used])
 
@@ -90,13 +97,21 @@ def specify(
         errors = np.sqrt(np.diag(to_terms @ found.covariance @ to_terms.T))
         return 2 * stdtr(used.sum() - len(columns), -abs(to_terms @ found.coefficients / errors))
 
+    weights = 1 / (fit([0])[0].parameters["var_area"] + sample.variance)
+    welfare = np.where(used, response.values, 0.0) * (-1 if is_rate(indicator) else 1)
+    every_weight = np.zeros(len(used))
+    every_weight[used] = weights
+    offered = with_references(candidates.terms, design, welfare, every_weight, selection)
+    design, names = offered.design, [INTERCEPT, *(term.name for term in offered.terms)]
+    sample = Regression(design[used], sample.response, sample.variance)
     chosen = select_terms(
         sample.design,
-        candidates.names,
+        names[1:],
         sample.response,
         selection,
         p_values=p_values,
-        weights=1 / (fit([0])[0].parameters["var_area"] + sample.variance),
+        weights=weights,
+        families=offered.families,
         groups=candidates.area[used],
         seed=seed,
     )
@@ -104,11 +119,14 @@ def specify(
         response = smoothed(design[:, chosen.columns])
     if not (columns := chosen.columns[first:]):
         raise ModelError("no term is left, and there is no intercept. Set `intercept` to true.")
+    if base is not None:
+        names[0] = base.name
+        design[:, 0] -= design[:, [at for at in whole if at in columns]].sum(axis=1)
     terms = [names[column] for column in columns]
     _require_areas(used.sum(), terms, options)
-    to_terms = _orthonormalising(sample.design[:, columns])
+    to_terms = _orthonormalising(design[used][:, columns])
     regression = Regression(design[:, columns] @ to_terms, response.values, response.variance)
-    unseen = np.flatnonzero((np.ptp(sample.design, axis=0) == 0) & (np.ptp(design, axis=0) > 0))
+    unseen = np.flatnonzero((np.ptp(design[used], axis=0) == 0) & (np.ptp(design, axis=0) > 0))
     unlearnable = [names[column] for column in unseen]
     return Equation(
         indicator,

@@ -128,9 +128,7 @@ class _Fits:
         ties = self._ties(indicators, rows)
         labels = areas.labels.iloc[rows].reset_index(drop=True)
         subject = ", ".join(map(label, indicators)) + (f" ({part})" if part else "")
-        candidates = AreaDesign(
-            self.design[rows], self.term_names, ties.area, areas.population[rows]
-        )
+        candidates = AreaDesign(self.design[rows], areas.terms, ties.area, areas.population[rows])
         try:
             equations: list[Equation] = [
                 specify(

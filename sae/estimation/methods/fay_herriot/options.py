@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Discriminator, Field, Tag
 
+from sae.estimation.limits import MOST_REPEATS
 from sae.estimation.registry import Method, Needs, NeighbourSettings
 from sae.estimation.targets import Targets
 
@@ -34,7 +35,7 @@ class FayHerriotOptions(Method):
     multivariate: bool = False
     time: str | None = None
     neighbours: Neighbours | None = None
-    replicates: int = Field(default=200, ge=0)
+    replicates: int = Field(default=200, ge=0, le=MOST_REPEATS)
     weighted: bool | None = None  # without effect: direct estimates are always weighted
 
     @property

@@ -65,7 +65,11 @@ class AlphaModel:
             elif pd.api.types.is_numeric_dtype(units[column]):
                 factors.append((Number(column), power))
             else:
-                factors += [(term, power) for term in expand(units, [], [column])]
+                terms = expand(units, [], [column])
+                # No constant stands for the first category's product with the fitted value.
+                is_bare = (None, power) in map(parse_regressor, entries)
+                bases = [term.base for term in terms[:1] if power and not is_bare]
+                factors += [(term, power) for term in (*bases, *terms)]
         regressors = Regressors(tuple(factors), sample.basis.to_design @ sample.least_squares(y)[0])
         x = list(design_matrix(units, sample.terms).T[1:])
         columns = regressors.columns(x, len(units), lambda term: term.values(units))

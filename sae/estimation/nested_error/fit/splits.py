@@ -10,6 +10,7 @@ import pandas as pd
 from scipy.special import ndtr
 
 from sae.errors import ModelError
+from sae.estimation.categories import with_references
 from sae.estimation.data.arrays import Floats, Ints
 from sae.estimation.data.grouping import label_rows
 from sae.estimation.data.inputs import Survey
@@ -62,8 +63,7 @@ def select_by_split(
             if options.ridge:
                 terms[split], tables["selection"][split] = _for_ridge(task, rows, options, groups)
             else:
-                found = _select(task, rows, options)
-                terms[split] = found.kept(candidates)
+                terms[split], found = _select(task, rows, options)
                 for name, table in found.tables.items():
                     tables[name][split] = table
         wants_all = options.ridge or task.selection.method == "none"
@@ -104,7 +104,7 @@ def _for_ridge(
     return terms, pd.DataFrame(table)
 
 
-def _select(task: Task, rows: Ints, options: NestedErrorOptions) -> Selection:
+def _select(task: Task, rows: Ints, options: NestedErrorOptions) -> tuple[list[Term], Selection]:
     survey, candidates, selection = task.survey, task.candidates, task.selection
     geography = task.targets.geography
     # One transformation serves all steps. It is chosen with every candidate in the model, unless
@@ -119,7 +119,10 @@ def _select(task: Task, rows: Ints, options: NestedErrorOptions) -> Selection:
         # The calibrated transform puts the lowest welfare below every number.
         response = np.maximum(response, response[np.isfinite(response)].min())
     units = survey.units.iloc[sample.rows]
-    design = design_matrix(units, candidates)
+    offered = with_references(
+        candidates, design_matrix(units, candidates), response, sample.weights, selection, units
+    )
+    design = offered.design
 
     def p_values(columns: list[int]) -> Floats:
         smaller = replace(sample, basis=Basis.of(design[:, columns]))
@@ -132,16 +135,18 @@ def _select(task: Task, rows: Ints, options: NestedErrorOptions) -> Selection:
         )
         return found
 
-    return select_terms(
+    chosen = select_terms(
         design,
-        [term.name for term in candidates],
+        [term.name for term in offered.terms],
         response,
         selection,
         p_values=p_values,
         weights=sample.weights,
         groups=label_rows(units, geography.path(geography.area))[0],
+        families=offered.families,
         seed=task.seed,
     )
+    return chosen.kept(offered.terms), chosen
 
 
 def _selection_notes(
