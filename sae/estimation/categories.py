@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sae.estimation.data.arrays import Floats
+from sae.estimation.data.inputs import Survey
 from sae.estimation.data.terms import Category, Number, Term
 from sae.estimation.selection import SelectionOptions
 
@@ -27,7 +28,6 @@ def with_references(
     welfare: Floats,
     weights: Floats,
     options: SelectionOptions,
-    units: pd.DataFrame | None = None,
 ) -> Candidates:
     """Put each set of categories in order of `welfare`, and choose the one that the others imply.
 
@@ -44,9 +44,11 @@ def with_references(
         is_free = np.array([not options.forces(term.name) for term in members])
         if len(members) < 3 or not is_free.any():
             continue
-        known = _of_units(members, units, values)
-        shares = weights @ known / weights.sum()
-        means = (weights * welfare) @ known / np.where(shares > 1e-12, shares, np.nan)
+        shares = weights @ values / weights.sum()
+        means = (weights * welfare) @ values / np.where(shares > 1e-12, shares, np.nan)
+        known = [term.standing for term in members if isinstance(term, Number) and term.standing]
+        if len(known) == len(members):
+            shares, means = np.array(known).T
         order = np.argsort(means, kind="stable").tolist()
         common = [
             at for at in order if is_free[at] and shares[at] >= _COMMON * shares[is_free].max()
@@ -72,10 +74,12 @@ def _sets(terms: Sequence[Term]) -> Iterator[list[int]]:
     yield from found.values()
 
 
-def _of_units(members: Sequence[Term], units: pd.DataFrame | None, values: Floats) -> Floats:
-    """The sampled units' own categories tell them apart better than their places' shares."""
-    sources = [term.averages for term in members if isinstance(term, Number) and term.averages]
-    if units is None or not sources or (column := sources[0].columns[0]) not in units:
-        return values
-    own = np.column_stack([source.values(units) for source in sources])
-    return own if own.any() and not units[column].hasnans else values
+def standing_of(share: Term, survey: Survey | None) -> tuple[float, float] | None:
+    """The sampled units' own categories tell them apart better than their places' shares do."""
+    if survey is None or not isinstance(share, Category) or share.column not in survey.units:
+        return None
+    weights, is_own = survey.person_weight / survey.size, share.values(survey.units)
+    if not is_own.any():
+        return None
+    ranks = pd.Series(survey.welfare).rank().to_numpy()
+    return np.average(is_own, weights=weights), np.average(ranks, weights=weights * is_own)

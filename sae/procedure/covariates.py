@@ -7,6 +7,8 @@ from typing import Literal
 import pandas as pd
 
 from sae.errors import SettingsError, suggestion
+from sae.estimation.categories import standing_of
+from sae.estimation.data.inputs import Survey
 from sae.estimation.data.terms import Category, Number, Term
 from sae.estimation.registry import Method
 from sae.spec.specification import Specification, selection_of
@@ -159,17 +161,22 @@ def _of_areas(
 
 
 def area_terms(
-    model: Method, chosen: Mapping[str, Covariate], catalogue: Sequence[Covariate]
+    model: Method,
+    chosen: Mapping[str, Covariate],
+    catalogue: Sequence[Covariate],
+    survey: Survey | None,
 ) -> list[Term]:
     """Return the terms of an area-level model. A set of shares knows the one that it leaves out."""
-    terms: list[Term] = []
+
+    def term(name: str, c: Covariate, base: Term | None = None) -> Term:
+        return Number(name, is_context=True, base=base, standing=standing_of(c.averaged, survey))
+
+    terms = []
     for name, c in chosen.items():
         base = None
-        if (left_out := _left_out(c, chosen, catalogue)) and c.name not in (model.covariates or ()):
-            base = Number(
-                left_out.name if name == c.name else left_out.averaged.name, is_context=True
-            )
-        terms.append(Number(name, is_context=True, base=base))
+        if (other := _left_out(c, chosen, catalogue)) and c.name not in (model.covariates or ()):
+            base = term(other.name if name == c.name else other.averaged.name, other)
+        terms.append(term(name, c, base))
     return terms
 
 

@@ -15,6 +15,7 @@ from scipy import sparse
 
 from sae.errors import InputError, SettingsError, listed
 from sae.estimation.benchmarking.estimator import benchmark_estimates, figure_keys, usable_figures
+from sae.estimation.categories import standing_of
 from sae.estimation.data.arrays import Floats
 from sae.estimation.data.census_parts import imputed_census
 from sae.estimation.data.grouping import place_names, rank_rows
@@ -44,6 +45,7 @@ class Data(ABC):
 
     catalogue: Sequence[Covariate]
     withheld: Mapping[str, str]  # why no model may choose some covariates
+    has_survey = True  # and not only published estimates
     n_imputations = 0  # of the survey's welfare
 
     @abstractmethod
@@ -238,9 +240,8 @@ class ModelRun:
                 terms += expand(self.survey.units, [], [covariate.name], keeps_base=keeps_base)
             else:
                 source = covariate.averaged if covariate.kind == "census_mean" else None
-                terms.append(
-                    Number(covariate.name, is_context=covariate.is_context, averages=source)
-                )
+                term = Number(covariate.name, is_context=covariate.is_context, averages=source)
+                terms.append(replace(term, standing=standing_of(covariate.averaged, self.survey)))
         return terms
 
     @cached_property
@@ -266,10 +267,11 @@ class ModelRun:
             columns[split] = _joined(labels, self._split_values(split, path), path)[split]
         indicators = list(dict.fromkeys(map(modelled, self.targets.indicators)))
         places = labels[path].drop_duplicates()
+        survey = data.direct_survey() if data.has_survey else None
         return Areas(
             labels,
             pd.DataFrame(columns, index=labels.index),
-            area_terms(self.method, self._covariates, data.catalogue),
+            area_terms(self.method, self._covariates, data.catalogue, survey),
             rows["population"].to_numpy(),
             {indicator: _aligned(labels, direct, indicator) for indicator in indicators},
             None if needs.neighbours is None else data.neighbours(self.name, places),

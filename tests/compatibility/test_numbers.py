@@ -46,13 +46,23 @@ def without_corrected(case, name, pinned):
     return {**pinned, "rows": list(compress(pinned["rows"], kept)), "numbers": numbers}
 
 
+def parts_of(pinned):
+    """A study's `against_direct` of n_poor follows the corrected direct count."""
+    numbers, kept = dict(pinned["numbers"]), ['"n_poor"' not in row for row in pinned["rows"]]
+    if keys := numbers.keys() & {"against_direct", "against_direct_se"}:
+        ratios = {key: list(compress(numbers.pop(key), kept)) for key in keys}
+        yield {**pinned, "rows": list(compress(pinned["rows"], kept)), "numbers": ratios}
+    yield {**pinned, "numbers": numbers}
+
+
 @pytest.mark.parametrize("case", NUMBERS)
 def test_numbers_are_as_released(case, office):
     found = tables_of(case, office)
     assert not NUMBERS[case].keys() - found.keys(), "tables are gone"
     for name, pinned in NUMBERS[case].items():
         if name not in RECONCILED.get(case, ()):
-            assert_same(name, found[name], without_corrected(case, name, pinned))
+            for part in parts_of(without_corrected(case, name, pinned)):
+                assert_same(name, found[name], part)
 
 
 def test_every_call_of_the_program_is_pinned():

@@ -42,6 +42,8 @@ class Number(Term):
 
     column: str
     averages: Term | None = field(default=None, kw_only=True)  # if it is a census mean of a term
+    # If it is a category's share: the survey's share of that category, and their mean welfare rank.
+    standing: tuple[float, float] | None = field(default=None, kw_only=True, compare=False)
 
     @property
     def name(self) -> str:

@@ -25,6 +25,7 @@ class WarehouseData(Data):
     def __init__(self, job: Job) -> None:
         self._job, self._warehouse = job, job.warehouse
         self._geography = job.settings.geography
+        self.has_survey = job.settings.survey is not None
         self.catalogue = stored_catalogue(job)
         self.withheld = dict(job.warehouse.rows("select covariate, reason from audit.withheld"))
         self.n_imputations = count_imputations(job)

@@ -120,7 +120,7 @@ def _select(task: Task, rows: Ints, options: NestedErrorOptions) -> tuple[list[T
         response = np.maximum(response, response[np.isfinite(response)].min())
     units = survey.units.iloc[sample.rows]
     offered = with_references(
-        candidates, design_matrix(units, candidates), response, sample.weights, selection, units
+        candidates, design_matrix(units, candidates), response, sample.weights, selection
     )
     design = offered.design
 
