@@ -102,7 +102,9 @@ def code_page(data: bytes) -> str:
         import chardet
 
         sample = b" ".join(words)
-        is_latin = len(sample.translate(None, _ASCII)) < 0.4 * len(sample)
+        # Latin text has an accent here and there, and other scripts have them in runs.
+        runs = re.findall(rb"[\x80-\xff]+", sample)
+        is_latin = sum(map(len, runs)) < min(0.4 * len(sample), 2 * len(runs))
         found = chardet.detect_all(
             sample,
             ignore_threshold=True,
