@@ -66,7 +66,7 @@ def set_up() -> None:
 
 def read_input() -> str:
     """Read standard input as editors save text. Python would use Windows' old code page."""
-    if sys.stdin.isatty():
+    if not isinstance(sys.stdin, io.TextIOWrapper) or sys.stdin.isatty():
         return sys.stdin.read()
     content = sys.stdin.buffer.read()
     is_utf16 = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
