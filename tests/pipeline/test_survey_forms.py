@@ -80,6 +80,14 @@ def test_merged_places_keep_their_households_apart(tmp_path):
     assert counts == [(len(CENSUS),), (len(SURVEY),)]
 
 
+def test_persons_read_twice_are_not_taken_for_larger_households(tmp_path):
+    census = held.persons(CENSUS)
+    census = pd.concat([census, census.query("state == 'west' and district == 2")])
+    settings = changed(PERSONS, census={"id": "id"}, survey={"id": "id"})
+    run = audited(tmp_path, (held.persons(SURVEY), census), **settings)
+    assert "every row appears twice in west/2" in run.error
+
+
 def test_a_place_too_large_for_memory_is_merged_in_pieces(tmp_path, monkeypatch):
     monkeypatch.setattr(units, "_VALUES_AT_ONCE", 700)
     census = CENSUS.query("state == 'north' and district < 3")

@@ -27,7 +27,6 @@ from sae.pipeline.warehouse.templates import identifiers
 UNIT_SETTINGS = ("covariates.categorical", "option_columns", "indicators.line_columns")
 _ORIGIN = "_origin"
 _ROWS = "The harmonised rows before they became units: one row per row of the file."
-_FACTOR = "What one replicate multiplies the weight by."
 _VALUES_AT_ONCE = 8_000_000
 
 
@@ -124,8 +123,6 @@ def _start(job: Job, layout: Layout, factors: Sequence[str] = ()) -> list[str]:
     spent = {*layout.household, layout.imputation, *layout.welfare[1:], *layout.replicates}
     kept = [name for name in warehouse.columns(f"harmonised.{source}_rows") if name not in spent]
     warehouse.run("harmonise/units", name=source, columns=kept, factors=factors)
-    comments = (f"comment on column harmonised.{source}.{name} is '{_FACTOR}';" for name in factors)
-    warehouse.connection.execute("".join(comments))
     return [*factors, *kept]
 
 

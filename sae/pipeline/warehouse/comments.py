@@ -45,7 +45,8 @@ def add_comments(warehouse: Warehouse, settings: Settings) -> None:
         entries = glossary.get(f"{schema}.{table}") or glossary.get(f"{schema}.*", {})
         if "_table" in entries:
             statements[f"{kinds[relation]} {relation}"] = entries["_table"]
-        if text := entries.get(column) or entries.get("_other") or general.get(column):
+        usual = general.get(column) or general.get(column.rstrip("0123456789") + "<n>")
+        if text := entries.get(column) or entries.get("_other") or usual:
             statements[f"column {relation}.{identifier(column)}"] = text
     script = "".join(f"comment on {what} is {literal(text)};" for what, text in statements.items())
     warehouse.connection.execute(f"begin; {script} commit;")

@@ -9,6 +9,8 @@ create table audit.census_persons as
 with grouped as (
     select
         count(*) >= 20
+        -- Unless each counts as its share of the household.
+        and coalesce(regr_slope(ln(greatest(n_units / n_rows, 1e-9)), ln(size)) > -0.5, true)
         and avg((n_rows % size = 0)::integer) >= 0.8
         and avg((n_rows % (size + 1) = 0)::integer) < 0.6 as is_in_groups
     from audit.size_counts
