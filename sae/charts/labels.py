@@ -2,22 +2,29 @@
 
 import math
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 
+
+def N_(message: str) -> str:
+    """Mark a message for the catalogues, to be translated where it is used."""
+    return message
+
+
 _NAMES = {
-    "mean": "Mean welfare",
-    "fgt0": "Poverty rate",
-    "fgt1": "Poverty gap",
-    "fgt2": "Poverty severity",
-    "n_poor": "Number of poor",
-    "gini": "Gini index",
-    "qsr": "Quintile share ratio",
-    "ge0": "Mean log deviation",
-    "ge1": "Theil index",
-    "ge2": "Generalised entropy (2)",
-    "sen": "Sen index",
-    "fuzzy_monetary": "Fuzzy monetary index",
-    "q50": "Median welfare",
+    "mean": N_("Mean welfare"),
+    "fgt0": N_("Poverty rate"),
+    "fgt1": N_("Poverty gap"),
+    "fgt2": N_("Poverty severity"),
+    "n_poor": N_("Number of poor"),
+    "gini": N_("Gini index"),
+    "qsr": N_("Quintile share ratio"),
+    "ge0": N_("Mean log deviation"),
+    "ge1": N_("Theil index"),
+    "ge2": N_("Generalised entropy (2)"),
+    "sen": N_("Sen index"),
+    "fuzzy_monetary": N_("Fuzzy monetary index"),
+    "q50": N_("Median welfare"),
 }
 _FIRST = ("fgt0", "n_poor", "mean")
 
@@ -59,14 +66,18 @@ def unit_of(indicator: str, typical: float = 1.0) -> Unit:
     return Unit(min(max(digits - 1 - math.floor(math.log10(size)), 0), 12))
 
 
-def indicator_label(indicator: str, line: str | None = None) -> str:
-    """Return an indicator's name in words.
+def indicator_label(
+    indicator: str, line: str | None = None, _: Callable[..., str] = str.format
+) -> str:
+    """Return an indicator's name in words. `_` translates a message and fills it in.
 
     >>> indicator_label("fgt0", "food"), indicator_label("q10")
     ('Poverty rate, food line', 'Welfare at percentile 10')
     """
-    name = _NAMES.get(indicator) or re.sub(r"^q([\d.]+)$", r"Welfare at percentile \1", indicator)
-    return f"{name}, {line} line" if line else name
+    name = _(_NAMES[indicator]) if indicator in _NAMES else indicator
+    if indicator not in _NAMES and re.fullmatch(r"q[\d.]+", indicator):
+        name = _("Welfare at percentile {number}", number=indicator[1:])
+    return _("{indicator}, {line} line", indicator=name, line=line) if line else name
 
 
 def in_sentence(label: str) -> str:

@@ -49,6 +49,16 @@ class ReportSettings(Section):
     line: Name | None = None
     maps: tuple[Name, ...] = ()
     names: NameSettings | None = None
+    language: Name = "en"
+    catalogue: FilePath | None = None
+
+    @model_validator(mode="after")
+    def _has_words(self) -> Self:
+        if self.language != "en" or self.catalogue:
+            from sae.report.language import Language
+
+            Language(self.language, self.catalogue)
+        return self
 
 
 class SdmxSettings(Section):

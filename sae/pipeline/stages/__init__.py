@@ -3,6 +3,7 @@
 from sae.pipeline.stages import (
     audits,
     context,
+    exports,
     harmonise,
     maps,
     models,
@@ -27,7 +28,7 @@ STAGES = {
         publication.results,
         audits.audit_results,
         publication.release,
-        publication.exports,
+        exports.run,
         publication.revisions,
     )
 }

@@ -1,12 +1,9 @@
 """The last stages: they gather the estimates, write the release, and guard against revisions."""
 
 import json
-from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import pandas as pd
 
-from sae import __version__
 from sae.errors import AuditError, InputError, listed
 from sae.estimation.results import Note
 from sae.pipeline.delivery.sdmx import write_sdmx
@@ -17,11 +14,6 @@ from sae.pipeline.runs.output import Output
 from sae.pipeline.settings.publishing import RevisionSettings
 from sae.pipeline.warehouse.templates import identifiers, literal
 from sae.platforms import shell_word
-from sae.report.atlas import Atlas
-from sae.report.exports import geojson_files, map_pictures
-from sae.report.pictures import Picture
-from sae.report.tables import Tables
-from sae.report.workbook import workbook
 from sae.spec.specification import DIRECT
 
 # It depends on which run is published. It comes last, since no later stage could be reused.
@@ -57,37 +49,6 @@ def release(job: Job) -> None:
     if "quality_reason" not in released:
         released = released.merge(reasons.drop_duplicates(labels), "left", labels)
     write_sdmx(released, job.settings, folder)
-
-
-@stage(
-    "exports",
-    settings=(
-        *("name", "seed", "survey", "geography", "selection"),
-        *("indicators", "models", "quality", "report"),
-    ),
-)
-def exports(job: Job) -> None:
-    """Add a workbook, GeoJSON and pictures of the main maps to the release."""
-    settings, folder = job.settings, job.folder / "release"
-    shown = json.loads(settings.model_dump_json())
-    atlas = Atlas(Tables(job.warehouse.connection), shown)
-    metadata = {"Title": atlas.title, "Software": f"sae {__version__}", "Seed": str(settings.seed)}
-    # Most of the work on a PNG leaves Python's lock free, so it goes on beside the rest.
-    with ThreadPoolExecutor(max(job.execution.threads - 1, 1)) as pool:
-        pictures = [
-            pool.submit(_write_map, folder / "maps", *named) for named in map_pictures(atlas)
-        ]
-        (folder / "estimates.xlsx").write_bytes(workbook(atlas, metadata))
-        for name, text in geojson_files(atlas):
-            (folder / name).write_text(text, encoding="utf-8")
-        for picture in pictures:
-            picture.result()
-
-
-def _write_map(folder: Path, name: str, picture: Picture) -> None:
-    folder.mkdir(exist_ok=True)
-    (folder / f"{name}.svg").write_text(picture.svg(), encoding="utf-8")
-    (folder / f"{name}.png").write_bytes(picture.png())
 
 
 @stage(
