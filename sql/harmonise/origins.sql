@@ -12,11 +12,11 @@ with found as (
     select distinct
         [{{ path | identifiers("s") }}] as codes,
         s.{{ child | identifier }} as child,
-        {% for name in sources %}
-            ltrim(regexp_replace(lower(r.{{ name | identifier }}::varchar), '\.0+$', ''), '0')
-            || '/' ||
-        {% endfor %}
-        '' as origin
+        array_to_string([
+            {% for name in sources %}
+                ltrim(regexp_replace(lower(r.{{ name | identifier }}::varchar), '\.0+$', ''), '0'),
+            {% endfor %}
+        ], '/') as origin
     from {{ view }} as s
     inner join {{ table }} as r on s._row = r._row
     where {{ all_known(path, "s") }} and {{ all_known(sources, "r") }}

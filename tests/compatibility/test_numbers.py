@@ -27,8 +27,8 @@ def is_corrected(case, name, row):
     # The direct n_poor was the weights' total, and is now the rate times the population.
     if case.endswith("/direct") and not case.startswith("frames/"):
         return row["indicator"] == "n_poor"
-    # The lasso's reference was the first label of `school`, and is now its poorest category. This
-    # scenario gives schooling no effect on welfare, so the two differ. See tests/unit/test_edges.
+    # The lasso's reference was the first label of `school`, and is now its poorest category. In
+    # this scenario the categories are about equally poor, so the two differ.
     if case.startswith("study/study_designs/hybrid_levels/area"):
         return True
     # A census row is set aside in east/01 and in north/01. Only its own `by` group stood for it,

@@ -155,9 +155,9 @@ def groups_of(codes):
     ("strata", "parts"),
     [
         ("District", ["state", "district"]),
-        ("copy", ["state", "district"]),
-        ("district || sex", ["state", "district", "sex"]),
-        ("sex", ["sex"]),
+        pytest.param("copy", ["state", "district"], marks=pytest.mark.slow),
+        pytest.param("district || sex", ["state", "district", "sex"], marks=pytest.mark.slow),
+        pytest.param("sex", ["sex"], marks=pytest.mark.slow),
     ],
 )
 def test_strata_are_told_apart_within_the_places_where_they_restart(tmp_path, strata, parts):
@@ -168,6 +168,7 @@ def test_strata_are_told_apart_within_the_places_where_they_restart(tmp_path, st
     assert groups_of(direct_survey(run.job).strata) == expected
 
 
+@pytest.mark.slow
 def test_a_crosswalk_neither_splits_nor_merges_strata_and_psus(tmp_path):
     survey, census = country()
     tmp_path.joinpath("x.csv").write_text("a,b,c,d,e\nnorth,01,1,south,01\nwest,02,2,south,01\n")

@@ -66,6 +66,7 @@ def test_weights_on_another_scale_give_the_right_count(cases, tmp_path):
     assert run.failed.keys() & {"weight_totals", "national_totals"} == {"weight_totals"}
 
 
+@pytest.mark.slow
 def test_vacant_dwellings_are_as_if_they_were_not_listed(cases, tmp_path):
     changes = {"through": "results", "audit": None, "covariates": {"context": ["district"]}}
     run = run_case(cases, "vacant-dwellings", tmp_path, **changes)
@@ -131,6 +132,7 @@ def test_totals_agree_in_every_method(tmp_path):
     assert_totals_agree(tmp_path, 1, MODELS, names=("fgt0", "n_poor", "mean", "gini"))
 
 
+@pytest.mark.slow
 def test_groups_add_up_to_their_place_and_keep_their_difference(tmp_path):
     survey, census = country()
     survey["income"] *= np.where(survey["sex"] == "f", 0.6, 1)
@@ -148,7 +150,7 @@ def test_groups_add_up_to_their_place_and_keep_their_difference(tmp_path):
         assert rate == pytest.approx(truth[census["sex"] == sex].mean(), abs=0.06)
 
 
-@pytest.mark.parametrize("method", ["eb", "hb"])
+@pytest.mark.parametrize("method", ["eb", pytest.param("hb", marks=pytest.mark.slow)])
 def test_a_linked_unit_keeps_its_welfare_whatever_it_lacks(tmp_path, method):
     survey, census = country()
     is_there = (census["state"] == "north") & (census["district"] == "01")
@@ -171,6 +173,7 @@ def test_a_linked_unit_keeps_its_welfare_whatever_it_lacks(tmp_path, method):
     assert figure(run, method, "q50", there) == pytest.approx(median)
 
 
+@pytest.mark.slow
 def test_a_census_that_only_lists_the_areas_leaves_the_count_to_the_weights(tmp_path):
     survey, census = country()
     areas = census.groupby(PLACE, as_index=False)["rooms"].mean()

@@ -48,6 +48,7 @@ MODELS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keys", MODELS, ids=range(len(MODELS)))
 @settings(max_examples=3)
 @given(seed=st.integers(0, 1000), labels=st.permutations("abcd").filter(lambda x: x[0] != "a"))

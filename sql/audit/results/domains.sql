@@ -60,6 +60,8 @@ select
 from compared as c
 left join ranges as r on c.indicator = r.indicator
 left join results.modelled as m
-    -- The weights only estimate a population, so a direct count's interval may exceed it.
-    on m.indicator = 'n_poor' and m.model != 'direct'
+    on
+        m.indicator = 'n_poor'
+        -- The weights only estimate a population, so a direct count's interval may exceed it.
+        and m.model != 'direct'
         and {{ (series + ("level",) + keys) | same("c", "m") }}
