@@ -248,8 +248,11 @@ class Casts:
         return [_union(beside), _union(alike)]
 
     def _looks_grouped(self, column: str, rows: str) -> bool:
-        """A program that writes 850 with no decimals does not write 12.5 as 12.500."""
-        text, signs = self._text(column), (r"[1-9]\d{0,2}", r"-?[1-9]\d{0,2}[.,]\d\d0")
+        """A program that writes 850 with no decimals does not write 12.5 as 12.500.
+
+        A single digit shows nothing: it may be a code, or a weight that was set to 1 by hand.
+        """
+        text, signs = self._text(column), (r"[1-9]\d{1,2}", r"-?[1-9]\d{0,2}[.,]\d\d0")
         conditions = (f"{rows} and regexp_full_match({text}, '{sign}')" for sign in signs)
         queries = (f"select 1 from {self.table} where {each} limit 1" for each in conditions)
         return all(self._connection.execute(query).fetchall() for query in queries)

@@ -2,7 +2,9 @@
 
 import re
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import pairwise, zip_longest
+
+from sae.readers.missing import USUAL_SPELLINGS
 
 SAMPLE_ROWS = 200
 NOTE_ROWS = 50
@@ -52,17 +54,17 @@ def is_fixed_width(rows: Sequence[Sequence[str]]) -> bool:
 def first_note(tail: Sequence[Sequence[str]], head: Sequence[Sequence[str]], width: int) -> int:
     """Return where the notes begin among a table's last rows, given its first rows.
 
-    A row that was cut short must not pass for a note. So notes follow a blank row, or begin like
-    `Source:`, or are a phrase in a column of single words.
+    Neither a row of data nor one that was cut short may pass for a note. So notes follow a blank
+    row, or begin like `Source:`, or are a phrase that could not be one more code or name.
 
     >>> first_note([["1", "7"], [], ["Not final"], ["Source: Census", " 2020"]], [["1", "7"]], 3)
     2
     """
     full = [row for row in head if _n_filled(row) > 1]
-    starts = [row[0].strip() for row in full if not _NOTE.match(row[0].strip())]
-    # In a column of names, two or three words may well be one more name.
-    fewest_words = 2 if all(map(_NUMBER.fullmatch, starts)) else 4
-    has_phrases = any(" " in start for start in starts)
+    plain = [row for row in full if not _NOTE.match(row[0].strip())]
+    starts = [row[0].strip() for row in plain]
+    n_gaps = sum(not _n_filled(row) and _n_filled(below) > 1 for row, below in pairwise(head))
+    is_spaced_out = n_gaps > max(1, len(full) / 3)
     first = len(tail)
     for index in reversed(range(len(tail) if width > 1 and full else 0)):
         row = tail[index]
@@ -75,11 +77,40 @@ def first_note(tail: Sequence[Sequence[str]], head: Sequence[Sequence[str]], wid
         is_footnote = is_short and len(cells[-1].split()) > 2
         if not (is_marked or is_words or is_footnote):
             break
-        is_phrase = len(cells) == 1 and len(row[0].split()) >= (2 if is_short else fewest_words)
-        is_apart = index > 0 and not _n_filled(tail[index - 1]) and " " in cells[0]
-        if is_marked or (is_words and (is_apart or (is_phrase and not has_phrases))):
+        is_apart = index > 0 and not _n_filled(tail[index - 1]) and not is_spaced_out
+        if is_marked:
+            is_note = is_apart or not _fits(row, plain, width)
+        else:
+            is_phrase = len(cells) == 1 and _is_out_of_place(row[0], starts)
+            is_note = is_words and " " in cells[0] and (is_apart or is_phrase)
+        if is_note:
             first = index
     return first
+
+
+def _fits(row: Sequence[str], others: Sequence[Sequence[str]], width: int) -> bool:
+    """Return whether a row has the table's fields, and no words where the others have numbers."""
+    if len(row) < width or _n_filled(row) < 2 or _n_filled(row[width:]):
+        return False
+    columns = zip_longest(*others, fillvalue="")
+    return not any(
+        _kinds([cell]) == {False} and _kinds(column) == {True}
+        for cell, column in zip(row, columns, strict=False)
+    )
+
+
+def _kinds(cells: Sequence[str]) -> set[bool]:
+    """Return, of the cells that are not missing, whether they are numbers."""
+    texts = {cell.strip() for cell in cells}.difference(USUAL_SPELLINGS, [""])
+    return {bool(_NUMBER.fullmatch(text)) for text in texts}
+
+
+def _is_out_of_place(text: str, column: Sequence[str]) -> bool:
+    """A phrase is no code. Among names it needs a sign of prose, as names can be long."""
+    if not text.strip() or any(" " in cell for cell in column):
+        return False
+    is_prose = len(text.split()) > 2 and re.search(r"[\d:]|\.\s*$", text)
+    return bool(is_prose) or all(re.search(r"\d", cell) for cell in column)
 
 
 def _n_filled(row: Sequence[str]) -> int:

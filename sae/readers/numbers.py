@@ -48,6 +48,7 @@ TO_ASCII = {
     **dict.fromkeys("\u200e\u200f\u061c", ""),
 }
 _TRANSLATION = str.maketrans(TO_ASCII)
+_IDENTIFIER = re.compile(r"\d{1,3}([., ])(\d{2,3}\1)+\d{3}")
 _EXPONENT = r"[eE][+-]?\d{1,3}"
 
 
@@ -108,6 +109,11 @@ def forms_of(cells: Iterable[object]) -> Form:
     return forms
 
 
+def are_identifiers(cells: Iterable[object]) -> bool:
+    """Return whether all cells are like `12.345.678`, as identity and telephone numbers are."""
+    return all(_IDENTIFIER.fullmatch(str(cell).strip()) for cell in cells if cell)
+
+
 def proofs(forms: Form) -> list[str]:
     """Return the names of the forms that bear on the decimal mark, as the manifest keeps them."""
     return [str(form.name).lower() for form in forms & _PROOF]
@@ -137,8 +143,8 @@ def decimal_mark(
     """Return the decimal mark of a column with values like `1.234`, or None if that is open.
 
     `others` are the forms of further columns, the most trusted first. `unread` are those of
-    columns that may be anything, such as codes or coordinates, so they cannot overturn the mark
-    that goes with the delimiter.
+    columns that may be anything, such as codes or lists of answers. So they cannot overturn the
+    mark that goes with the delimiter, and their `1,2` alone does not make thousands of `1.234`.
     """
     usual = USUAL_MARK.get(delimiter or "")
     if usual:
@@ -151,6 +157,10 @@ def decimal_mark(
         return "." if usual == "." and written == ["."] and not looks_grouped else None
     (mark,) = marks
     is_sure = forms & (MARKED[mark] | Form.SPACED)
+    if not any(read & _PROOF for read in (own, *others)):
+        is_borne_out = mark == usual if usual else is_sure or looks_grouped or written == [mark]
+        if not is_borne_out:
+            return None
     if written == [mark]:
         return None if looks_grouped and not proved_marks(own) else mark
     # The values would be thousands. One stray 2.5 is too little to say so against the delimiter.

@@ -15,7 +15,7 @@ from sae.errors import InputError, listed, suggestion
 from sae.readers.encodings import Decoder
 from sae.readers.missing import USUAL_SPELLINGS
 from sae.readers.names import find, tidy_header
-from sae.readers.numbers import AMBIGUOUS, forms_of, proofs
+from sae.readers.numbers import AMBIGUOUS, are_identifiers, forms_of, proofs
 from sae.readers.options import ReadOptions
 
 CELLS_PER_CHUNK = 2_000_000
@@ -93,8 +93,8 @@ class Part(ABC):
         self, names: Sequence[str], rows: Sequence[Sequence[object]], *, always: bool = False
     ) -> None:
         """Note how text cells write numbers, in unused columns too, if one is like `1.234`."""
-        filled = map(self.present, zip_longest(*rows))
-        forms = dict(zip(tidy_header(names), map(forms_of, filled), strict=False))
+        columns = zip(tidy_header(names), map(self.present, zip_longest(*rows)), strict=False)
+        forms = {name: forms_of(cells) for name, cells in columns if not are_identifiers(cells)}
         seen = {name: proofs(found) for name, found in forms.items() if proofs(found)}
         if seen and (always or any(found & AMBIGUOUS for found in forms.values())):
             self.detected["numbers"] = seen

@@ -61,6 +61,8 @@ def workbook(folder, rows):
         "n,x,y\na,1,1\nb,2,1\n\nFootnotes:\n1,Usual residents only.\n",
         "n,x\na,1\nb,2\n(2 rows affected)\n",
         "n,x\nSan Juan,1\nLa Paz,2\nFUENTE: INEGI\n",
+        "n,x\nSan Juan,1\nLa Paz,2\nFuente: INEGI, Censo 2020\n",
+        "n,x\nH01,1\nH02,2\nProvisional figures,\n",
     ],
 )
 @pytest.mark.parametrize("block", [3, 1000])
@@ -75,6 +77,7 @@ def test_separators_at_line_ends_and_notes_are_passed_over(tmp_path, monkeypatch
     ("content", "line"),
     [
         ("n,x\nSan Juan,1\nLa Pa", 3),
+        ("n,x\nOruro,1\nLa Pa", 3),
         ("n,x,y\na,1,2\n\nb,2\n", 4),
         ("n,x\na,1\nSource: Census\nb,2\n", 3),
         ("n,x,\na,1,\nb,2,\n3,\n", 4),
@@ -85,8 +88,19 @@ def test_a_short_row_does_not_pass_for_a_note(tmp_path, content, line):
         load(saved(tmp_path, content))
 
 
-def test_a_last_name_with_no_values_is_a_row(tmp_path):
-    assert numbers(saved(tmp_path, "n,x\nOruro,1\nLa Paz,\n")) == [1, None]
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        ("n,x\nOruro,1\nLa Paz,\n", [1, None]),
+        ("n,x\nLima,1\nSan Juan de Lurigancho,\n", [1, None]),
+        ("n,x\n\nLima,1\n\nCusco,2\n\nLa Paz,\n", [1, 2, None]),
+        ("n,x\nLima,1\n* Villa Nueva,2\n", [1, 2]),
+        ("remark,x\n,1\nNote: visit again,2\n", [1, 2]),
+        ("origin,x\nSource: census,1\nSource: survey,2\n", [1, 2]),
+    ],
+)
+def test_a_last_row_that_resembles_a_note_is_kept(tmp_path, content, expected):
+    assert numbers(saved(tmp_path, content)) == expected
 
 
 def test_a_real_table_with_titles_a_separator_and_a_source(cases):

@@ -126,6 +126,10 @@ def test_the_worlds_numbers_are_read_rightly_or_called_ambiguous(
         ('x,y\n"1,242",0.5', [1242]),
         ('x,y\n1.242,"1,2"', [1.242]),
         ("x,y\n1.242,a\n7,a", [1.242, 7]),
+        ("x,y\n98.500,a\n1,a", [98.5, 1]),
+        ("x,y\n1.242,10.102.003", [1.242]),
+        ("x\ty\n1.242\t0.5", [1.242]),
+        ("x\ty\n1.242\t1.234,5", [1242]),
     ],
 )
 def test_evidence_counts_wherever_it_stands_in_the_file(tmp_path, content, expected):
@@ -147,6 +151,22 @@ def test_evidence_counts_wherever_it_stands_in_the_file(tmp_path, content, expec
 def test_weak_or_conflicting_evidence_stops_the_run(tmp_path, content):
     with pytest.raises(InputError, match=r"row 1, column 'x'.* Set `decimal`"):
         numbers(saved(tmp_path, content))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "x\ty\n123.456\t1,2",  # a list of answers
+        "x\ty\n123,456\t47.11",  # an industry's code
+        "x;y\n123,456;101,102,103\n98,500;104",
+        "x;y\n12.000;612 345 678",  # a telephone number
+        'x,y\n"12,000",12 345',
+        "x,y\n123.456,1.102.003\n98.500,987.654",  # identity numbers, or pesos
+    ],
+)
+def test_an_unused_column_alone_does_not_overturn_the_plain_reading(tmp_path, content):
+    with pytest.raises(InputError, match="Set `decimal`"):
+        numbers(saved(tmp_path, content), columns=["x"])
 
 
 @pytest.mark.parametrize("thousands", ["", " "])
