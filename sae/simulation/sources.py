@@ -78,7 +78,8 @@ def read_units(
         expressions = {**codes, **numbers}
         uses = {n: _used(text, opened.columns, source.path) for n, text in expressions.items()}
         used = dict.fromkeys(chain.from_iterable(uses.values()))
-        casts = Casts(connection, "source", opened.load(connection, "source", list(used)), source)
+        reading = opened.load(connection, "source", list(used))
+        casts = Casts(connection, "source", reading, source, codes.values())
         columns = {}
         for name, text in expressions.items():
             try:

@@ -45,3 +45,17 @@ def test_an_old_stata_file_in_cyrillic(case):
 def test_a_cspro_database_in_a_zip_file(case):
     warehouse = case("cspro-csdb")
     assert column(warehouse, "census", "rooms") == [2, 1, 3]
+
+
+def test_a_key_with_points_does_not_make_thousands_of_joined_weights(tmp_path):
+    files = {
+        "survey.csv": "hh,mun,income|1.002.003,1,10.125|1.002.004,1,20.250",
+        "weights.csv": "hh,w|1.002.003,123.456|1.002.004,98.500",
+        "census.csv": "mun|1|1",
+        "survey.sql": "select survey.*, w from survey join weights using (hh)",
+    }
+    joined = {"weights": {"path": "weights.csv", "key": ["hh"]}}
+    survey = {"sql": "survey.sql", "files": joined, "weight": "w"}
+    warehouse = harmonised(tmp_path, files, survey=survey)
+    assert sorted(column(warehouse, "survey", "_weight")) == [98.5, 123.456]
+    assert sorted(column(warehouse, "survey", "_welfare")) == [10.125, 20.25]

@@ -11,7 +11,7 @@ import pandas as pd
 from sae.errors import InputError
 from sae.estimation.data.replicates import FACTOR
 from sae.pipeline.settings.schema import Settings
-from sae.pipeline.settings.sources import Side, SideSettings, SurveySettings
+from sae.pipeline.settings.sources import FileSettings, Side, SideSettings, SurveySettings
 from sae.pipeline.warehouse.connection import Warehouse
 from sae.pipeline.warehouse.templates import identifier
 from sae.readers.casts import Casts
@@ -40,6 +40,13 @@ class Input:
     @property
     def expressions(self) -> dict[str, str]:
         return self.codes | self.numbers
+
+    @property
+    def code_columns(self) -> list[str]:
+        """The codes, and the keys that join files. None of them says how numbers are written."""
+        sources = [each.source for each in (self, *self.files.values())]
+        keys = (key for each in sources if isinstance(each, FileSettings) for key in each.key)
+        return [*self.codes.values(), *keys]
 
     def given(self, columns: Sequence[str]) -> "Input":
         """Return what can be taken from a file with these columns."""
@@ -270,9 +277,7 @@ def stored_reading(warehouse: Warehouse, table: Input) -> Reading:
 
 def raw_casts(warehouse: Warehouse, table: Input) -> Casts:
     reading = stored_reading(warehouse, table)
-    return Casts(
-        warehouse.connection, raw_table(table), reading, table.source, table.codes.values()
-    )
+    return Casts(warehouse.connection, raw_table(table), reading, table.source, table.code_columns)
 
 
 def store_decimal_marks(warehouse: Warehouse, table: Input, casts: Casts) -> None:

@@ -31,7 +31,8 @@ def joined_casts(job: Job, table: Input, main: Casts) -> Casts:
         if key := side.files[name].key:
             _check_key(job, main, casts, key)
     labels = _labels(table.sql(), job.warehouse.columns(joined), [main, *files.values()])
-    return Casts(job.warehouse.connection, joined, replace(main.reading, value_labels=labels), side)
+    reading = replace(main.reading, value_labels=labels)
+    return Casts(job.warehouse.connection, joined, reading, side, table.code_columns)
 
 
 def _labels(sql: str, columns: list[str], files: list[Casts]) -> dict[str, dict[Any, str]]:
