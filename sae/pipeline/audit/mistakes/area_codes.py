@@ -86,10 +86,20 @@ def _directions(survey: Units, census: Units, n_areas: int) -> tuple[Floats, Flo
     white = whitening(covariance + 1e-3 * np.eye(n_terms), 0.05)
     spread = (expected - expected.mean(axis=0)) @ white
     directions = white @ np.linalg.eigh(spread.T @ spread)[1][:, -_MOST_DIRECTIONS:]
-    seen, expected = seen @ directions, expected @ directions
+    seen, expected = seen @ directions, _shrunk(expected @ directions, within @ directions, census)
     is_sampled = noise > 0
     seen -= np.average((seen - expected)[is_sampled], axis=0, weights=1 / noise[is_sampled])
     return seen, expected, noise
+
+
+def _shrunk(means: Floats, within: Floats, census: Units) -> Floats:
+    """Take the noise out of the census's means, since no survey would follow that part of them."""
+    shares = census.weight / np.bincount(census.area, census.weight)[census.area]
+    noise = np.bincount(census.area, shares**2)[:, None] * (census.weight @ within**2)
+    # The directions were chosen for their spread, which favours those with the most noise.
+    chance = noise.mean(axis=0) * (1 + np.sqrt(census.x.shape[1] / len(means))) ** 2
+    signal, centre = np.maximum(means.var(axis=0) - chance, 0), means.mean(axis=0)
+    return centre + (means - centre) * signal / np.maximum(signal + noise, 1e-300)
 
 
 class _Block:
