@@ -53,7 +53,7 @@ jobs:
       - name: Read the warehouse with the oldest DuckDB that the manual names
         if: runner.os == 'Linux' && matrix.python == '3.11'
         run: >
-          uv run --isolated --no-project --with duckdb==1.1.0
+          uv run --isolated --no-project --with duckdb==1.0.0
           python tests/benchmarks/old_duckdb.py demo/out/latest/warehouse.duckdb
 
       - run: python -m pytest -n auto --dist loadfile -m "not slow"

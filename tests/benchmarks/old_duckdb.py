@@ -1,6 +1,6 @@
 """Reads every table and view of a warehouse with whichever DuckDB is installed.
 
-uv run --no-project --with duckdb==1.1.0 python tests/benchmarks/old_duckdb.py WAREHOUSE
+uv run --no-project --with duckdb==1.0.0 python tests/benchmarks/old_duckdb.py WAREHOUSE
 """
 
 import sys

@@ -29,6 +29,7 @@ from sae.pipeline.runs.output import SCRATCH, Output
 from sae.pipeline.settings.schema import Settings
 from sae.pipeline.warehouse.comments import add_comments
 from sae.pipeline.warehouse.connection import FILE_NAME, Warehouse
+from sae.pipeline.warehouse.old_clients import pad_lists
 from sae.pipeline.warehouse.read_only import read_only
 from sae.pipeline.warehouse.templates import literal
 from sae.platforms import lack_of_room, remove
@@ -122,6 +123,7 @@ class Ending:
             self._manifest.readings = detected(warehouse)
         write_meta(warehouse, self._manifest)
         add_comments(warehouse, self._settings)
+        pad_lists(warehouse)
 
     def _write_report(self) -> None:
         with read_only(self._folder / FILE_NAME, self._folder / SCRATCH) as connection:
