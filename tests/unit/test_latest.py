@@ -41,6 +41,27 @@ def assert_leads_to(output, run_id):
     assert {path.name.lower() for path in output.path.iterdir()} == {"latest", "runs"}
 
 
+def test_the_published_run_is_known_after_its_folder_is_removed(output):
+    assert output.last_published() is None
+    run_id = add_run(output)
+    assert output.last_published() == (run_id, output.folder(run_id))
+    platforms.remove(output.folder(run_id))
+    add_run(output, "failed")
+    found, folder = output.last_published()
+    assert found == run_id
+    if not platforms.is_link(output.path / "latest"):
+        assert (folder / "release/estimates.csv").read_text() == run_id
+
+
+def test_a_run_that_has_lost_its_link_and_its_manifest_is_still_the_published_one(tmp_path):
+    output = Output(tmp_path)
+    _, newest, failed = add_run(output), add_run(output), add_run(output, "failed")
+    platforms.remove(tmp_path / "latest")
+    for run_id in (newest, failed):
+        (output.folder(run_id) / "manifest.json").unlink()
+    assert output.latest_id() == newest
+
+
 def test_latest_works_again_and_again(output):
     for _ in range(3):
         run_id = add_run(output)

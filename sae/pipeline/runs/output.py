@@ -1,6 +1,7 @@
 """The output folder: its runs, its lock, which run is the published one, and which are kept."""
 
 import logging
+import os
 import re
 from collections import Counter
 from collections.abc import Iterator
@@ -52,8 +53,27 @@ class Output:
         if named := set(latest.named_ids()).intersection(self.run_ids()):
             return max(named)  # pointers differ only if the older one could not be removed
         unannounced = latest.pending_ids()
-        published = (each.run_id for each in self.manifests() if each.status == "published")
+        published = filter(self._is_published, self.run_ids())
         return next((run_id for run_id in published if run_id not in unannounced), None)
+
+    def _is_published(self, run_id: str) -> bool:
+        try:
+            return bool(read_manifest(self.folder(run_id))["status"] == "published")
+        except InputError:  # only a published run keeps its release
+            return os.path.isdir(self.folder(run_id) / RELEASE)  # noqa: PTH112 (it never raises)
+
+    def last_published(self) -> tuple[str, Path] | None:
+        """Return the published run's id and folder, even if every published run has been removed.
+
+        Then `latest` still names it, and may hold a copy of its release.
+        """
+        if run_id := self.latest_id():
+            return run_id, self.folder(run_id)
+        latest = Latest(self.path)
+        run_id = max(filter(_ID.fullmatch, latest.named_ids()), default=None)
+        if run_id is None:
+            return None
+        return run_id, latest.path if latest.path.is_dir() else self.folder(run_id)
 
     @contextmanager
     def locked(self) -> Iterator[None]:
