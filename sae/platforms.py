@@ -43,6 +43,7 @@ _LITTER = re.compile(
     r"\.DS_Store|\._.*|__MACOSX|\.localized|Icon\r|\.AppleDouble|\.smbdelete.*"  # macOS
     r"|(eh)?thumbs\.db(:encryptable)?|desktop\.ini|.*:Zone\.Identifier"  # Windows
     r"|\.directory|\.nfs[0-9a-f]{8,}|@eaDir"  # KDE and file servers
+    r"|.*\.(sr|rd|wr|ed)\.lock"  # a geodatabase or shapefile is open in ArcGIS
     r"|~\$.*|\.~lock\..*#|\.#.*",  # a file is open in Office, LibreOffice or Emacs
     re.IGNORECASE,
 )

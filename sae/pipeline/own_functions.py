@@ -7,6 +7,7 @@ another pipeline's module of the same name.
 
 import builtins
 import importlib
+import re
 import sys
 import sysconfig
 import threading
@@ -141,14 +142,26 @@ def _is_loose_source(spec: ModuleSpec | None) -> bool:
     ):
         return False
     places = [*(spec.submodule_search_locations or ()), *filter(None, [spec.origin])]
-    return bool(places) and not _holds_libraries(Path(places[0]).parent)
+    return bool(places) and not _is_installed(Path(places[0]))
+
+
+def _is_installed(module: Path) -> bool:
+    return _is_for_libraries(module.parent) or module.name in _installed_in(module.parent)
+
+
+def _holds_libraries(folder: Path) -> bool:
+    return _is_for_libraries(folder) or bool(_installed_in(folder))
+
+
+def _is_for_libraries(folder: Path) -> bool:
+    return folder == _STANDARD_LIBRARY or folder.name in ("site-packages", "dist-packages")
 
 
 @cache
-def _holds_libraries(folder: Path) -> bool:
-    if folder == _STANDARD_LIBRARY or folder.name in ("site-packages", "dist-packages"):
-        return True
-    return any(folder.glob("*.dist-info"))
+def _installed_in(folder: Path) -> frozenset[str]:
+    """`pip install --target` may have put libraries among the user's own modules."""
+    records = (path.read_text("utf-8", "replace") for path in folder.glob("*.dist-info/RECORD"))
+    return frozenset(name for text in records for name in re.findall(r"(?m)^[^/\\,\n]+", text))
 
 
 class OwnFunction:

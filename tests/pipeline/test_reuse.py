@@ -305,6 +305,23 @@ def test_a_shapefile_is_hashed_with_its_attributes_and_a_glob_with_every_match(f
     assert names >= {"census.csv", "census_2.csv", "map.shp", "map.dbf", "MAP.Cpg"}
 
 
+@pytest.mark.parametrize("ending", ["-wal", ".wal"])
+def test_the_journal_of_a_linked_database_is_in_the_key(file, tmp_path, ending):
+    (tmp_path / "2024.db").write_text("rows")
+    file.with_name("survey.db").symlink_to(tmp_path / "2024.db")
+    edit(file, survey={"path": "survey.db"})
+    settings = load_settings(file)
+    before = Keys(settings, HashedInputs(settings)).expected([STAGES["read"]])
+    (tmp_path / f"2024.db{ending}").write_text("corrected rows")
+    assert Keys(settings, HashedInputs(settings)).expected([STAGES["read"]]) != before
+
+
+def test_a_geodatabase_is_hashed_without_the_locks_of_arcgis(tmp_path):
+    for name in ("a00000009.gdbtable", "areas.DESK7.4012.880.sr.lock", "_gdb.DESK7.4012.ed.lock"):
+        (tmp_path / name).write_text(name)
+    assert keys.input_files(tmp_path) == [tmp_path / "a00000009.gdbtable"]
+
+
 def test_a_tampered_run_is_not_reused(file):
     first = sae.open_run(file)
     honest = first.estimates

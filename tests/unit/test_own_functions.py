@@ -97,3 +97,18 @@ def test_a_faulty_module_is_named(tmp_path, text):
     write(tmp_path, {"mine.py": text}, 0)
     with pytest.raises(SettingsError, match=r"functions\.top: cannot import 'mine:top'"):
         top(tmp_path)
+
+
+def test_a_module_among_libraries_of_pip_install_target_is_still_the_users(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    files = {
+        "mine.py": "import bought" + RETURN.format("<N>"),
+        "bought.py": "",
+        "bought-1.0.dist-info/RECORD": "bought.py,sha256=a,0\n",
+    }
+    for number in (1, 2):
+        write(tmp_path, files, number)
+        modules = OwnModules(tmp_path)
+        assert OwnFunction(modules, "top", "mine:top")(None, None) == number
+        assert list(modules.sources) == ["mine"]
+    del sys.modules["bought"]

@@ -21,6 +21,7 @@ def warehouse():
         "select error('Two heads.') from range(3), unnest([1]) join b using (sample)",
         "create table a as pivot b on c; update a set x = nullif(x, 9); drop table a",
         "insert into audit.checks (stage) values ('a'); comment on table a is 'Ours.'",
+        "create table temp as select 1 as temp",
         "create macro read_age(born) as 2020 - born",
     ],
 )
@@ -46,6 +47,8 @@ def test_sql_on_tables_alone_is_repeatable(warehouse, sql):
         "copy a from 'prices'",
         "attach 'prices' as p",
         "set variable price = 1",
+        "create temp table prices as select 1",
+        "CREATE OR REPLACE TEMPORARY MACRO round(x) as x",
         "select year(current_date) - born",
         "select age(born)",
         "select ago(interval 1 year)",

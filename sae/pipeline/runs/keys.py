@@ -18,15 +18,15 @@ from sae.pipeline.job import Stage
 from sae.pipeline.own_sql import added_steps, includes_only_sql, sql_files
 from sae.pipeline.runs.manifest import Content, InputFile, content_of, digest_of, files_under
 from sae.pipeline.settings.schema import Settings
+from sae.platforms import is_link
 from sae.readers.files import matching_files
 from sae.resources import shipped
 
 _DESTINATIONS = ("output", "delivery")
 # Readers open these beside the file that is named.
 _COMPANIONS = {
-    ".shp": (".dbf", ".shx", ".prj", ".qpj", ".cpg"),
+    ".shp": (".dbf", ".shx", ".prj", ".cpg"),
     ".dbf": (".cpg",),
-    ".sas7bdat": (".sas7bcat",),
 }
 _JOURNALS = (".wal", "-wal")
 
@@ -112,7 +112,9 @@ def _companions(file: Path) -> list[Path]:
     names = {(file.stem + end).casefold() for end in _COMPANIONS.get(file.suffix.lower(), ())}
     beside = sorted(file.parent.iterdir()) if names else []
     found = [path for path in beside if path.name.casefold() in names]
-    found += [file.with_name(file.name + suffix) for suffix in _JOURNALS]
+    # A database that is reached through a link keeps its journal beside the link's target.
+    database = file.resolve() if is_link(file) else file
+    found += [database.with_name(database.name + suffix) for suffix in _JOURNALS]
     # Merely reading a SQLite file can leave an empty journal.
     return [path for path in found if path.is_file() and path.stat().st_size]
 

@@ -6,7 +6,7 @@ on its tokens, whatever their place: a doubt costs a stage done again, never a s
 
 from collections.abc import Iterable, Iterator
 from functools import cache
-from itertools import pairwise
+from itertools import pairwise, product
 
 import duckdb
 
@@ -26,6 +26,9 @@ _HARMLESS |= {"error"}  # volatile only so that it is not evaluated early
 # Grammar, which the catalogue does not list.
 _CHANGING_WORDS = {"current_date", "current_time", "current_timestamp", "localtime"}
 _CHANGING_WORDS |= {"localtimestamp", "tablesample"}
+# What is temporary ends with the connection, so later stages would lack it after a reuse.
+_CHANGING_PAIRS = {("using", "sample")}
+_CHANGING_PAIRS |= {*product(("create", "replace", "local"), ("temp", "temporary"))}
 
 # Operators and date parts have one form that depends on the time zone, hence `bool_and`. Of the
 # functions that count from today, `age` alone also has a form that does not.
@@ -57,7 +60,7 @@ def are_repeatable(warehouse: Warehouse, texts: Iterable[str]) -> bool:
     """Return whether expressions or queries use no file, no clock and no random numbers."""
     tokens = [token for text in texts for token in (*tokens_of(text), _END)]
     pairs = [(first.text, second.text) for first, second in pairwise(tokens)]
-    if ("using", "sample") in pairs or any(token.text in _CHANGING_WORDS for token in tokens):
+    if _CHANGING_PAIRS.intersection(pairs) or any(each.text in _CHANGING_WORDS for each in tokens):
         return False
     if any(map(_is_taken_for_a_file, set(_dotted_names(tokens)))):
         return False

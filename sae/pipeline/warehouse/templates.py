@@ -148,6 +148,8 @@ class Templates:
             own = self._own_file(f"{file}.sql")
             if own is None or isinstance(fault, duckdb.OperationalError):
                 raise
+            if isinstance(fault, UnicodeDecodeError):
+                raise SettingsError(f"{own}: is not UTF-8 text. Save it as UTF-8.") from None
             raise SettingsError(f"{own}: {first_line(fault)}") from None
 
     def _own_file(self, name: str) -> Path | None:

@@ -88,7 +88,7 @@ class LayerReader:
             return self._shapefile(file, _beside(path))
         if head.startswith(b"SQLite format 3\0") and (suffix == ".gpkg" or head[68:70] == b"GP"):
             # A GIS that has the file open keeps the latest edits in a journal.
-            copies = {"data.gpkg": path, "data.gpkg-wal": Path(f"{path}-wal")}
+            copies = {"data.gpkg": path, "data.gpkg-wal": Path(f"{path.resolve()}-wal")}
             return self._with_gdal(file, self._copied(copies) / "data.gpkg")
         if head.startswith(b"fgb\x03fgb") and 0 in head[:12]:
             return self._with_gdal(file, self._copied({"data.fgb": path}) / "data.fgb")
