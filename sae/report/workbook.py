@@ -31,8 +31,9 @@ _COLUMNS = {
     "mse": "The estimate's mean squared error.",
     "cv": "The coefficient of variation: the root of the MSE, over the estimate.",
     "lower, upper": "The ends of the 95% interval.",
-    "n_sample": "Units sampled in the place.",
-    "population": "The place's population in the census.",
+    "n_sample": "Units sampled in the place. Blank where that is confidential.",
+    "population": "The place's population in the census. Blank where that is confidential.",
+    "withheld": "Why the estimate is blank: confidential, unreliable or not estimated.",
 }
 
 Sheet = tuple[pd.DataFrame, str, Any]  # rows, name and the writer's options

@@ -1,5 +1,5 @@
 -- Purpose: the estimates as they may be published, with suppressed values blanked.
--- Grain: one row per model, domain, indicator and line.
+-- Grain: one row per released model and indicator, domain and line.
 {# Variables
     keys: the levels and then the by-columns, which together name a domain.
 #}
@@ -10,12 +10,13 @@ select
     {{ keys | identifiers }},
     indicator,
     line,
-    case when quality = 'suppressed' then null else estimate end as estimate,
-    case when quality = 'suppressed' then null else mse end as mse,
-    case when quality = 'suppressed' then null else cv end as cv,
-    case when quality = 'suppressed' then null else lower end as lower,
-    case when quality = 'suppressed' then null else upper end as upper,
+    estimate,
+    mse,
+    cv,
+    lower,
+    upper,
     n_sample,
     population,
-    quality
-from results.estimates
+    quality,
+    _withheld as {{ "_withheld" if "withheld" in keys | map("lower") else "withheld" }}
+from results.publishable

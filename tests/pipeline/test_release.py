@@ -37,9 +37,12 @@ def run(tmp_path_factory):
 @pytest.fixture(scope="module")
 def expected(run):
     estimates = run.estimates
-    is_suppressed = estimates["quality"] == "suppressed"
+    reasons = run.table("results.suppressions")[[*KEYS, "suppression_kind"]]
+    estimates = estimates.merge(reasons, "left", KEYS)
+    is_suppressed = estimates["suppression_kind"].notna()
+    assert is_suppressed[estimates["quality"] == "suppressed"].all()
     assert estimates.loc[is_suppressed, "estimate"].notna().any()
-    estimates.loc[is_suppressed, VALUES] = None
+    estimates.loc[is_suppressed, [*VALUES, "quality"]] = [None] * len(VALUES) + ["suppressed"]
     return estimates
 
 
@@ -84,11 +87,10 @@ def test_an_sdmx_library_reads_the_data_by_its_structure(run, expected):
         found = pd.to_numeric(data[column], errors="coerce").astype(float)
         assert found.tolist() == pytest.approx(expected[source].tolist(), nan_ok=True)
     assert (data["OBS_STATUS"] == "Q").tolist() == (expected["quality"] == "suppressed").tolist()
-    is_unreliable = (expected["quality"] == "suppressed") & expected[
-        "quality_reason"
-    ].str.startswith("CV")
-    assert is_unreliable.any()
-    assert (data["CONF_STATUS"] == "N").tolist() == is_unreliable.tolist()
+    for code, kind in {"N": "unreliable", "C": "confidential"}.items():
+        is_kind = expected["suppression_kind"] == kind
+        assert is_kind.any()
+        assert (data["CONF_STATUS"] == code).tolist() == is_kind.tolist()
 
 
 def in_sdmx(folder, places=("1", "2"), reasons=None, by=(), **changes):
@@ -105,7 +107,7 @@ def in_sdmx(folder, places=("1", "2"), reasons=None, by=(), **changes):
         "line": "national",
     }
     figures = dict.fromkeys([*VALUES, "n_sample", "population"], 1.0)
-    flags = {"quality": "suppressed" if reasons else "ok", "quality_reason": reasons}
+    flags = {"quality": "suppressed" if reasons else "ok", "_withheld": reasons}
     write_sdmx(pd.DataFrame(labels | dict.fromkeys(by, "a") | figures | flags), settings, folder)
     structure = folder / "estimates.sdmx.xml"
     artefacts = ElementTree.parse(structure).iterfind(".//*[@version]")
@@ -119,7 +121,7 @@ def in_sdmx(folder, places=("1", "2"), reasons=None, by=(), **changes):
 
 def test_versions_follow_the_code_lists_unless_one_is_given(tmp_path):
     _, before = in_sdmx(tmp_path, name="map")
-    assert in_sdmx(tmp_path, reasons=["undefined"] * 2, name="map")[1] == before
+    assert in_sdmx(tmp_path, reasons=["not estimated"] * 2, name="map")[1] == before
     _, after = in_sdmx(tmp_path, ("1", "2", "3"), name="map")
     assert {key for key in before if before[key] != after[key]} == {
         "SAE_MAP",
@@ -153,14 +155,8 @@ def test_names_in_other_scripts_have_ids_of_their_own(tmp_path):
 
 
 def test_confidentiality_follows_the_reason_for_suppression(tmp_path):
-    codes = {
-        "sample below 3": "C",
-        "population below 50": "C",
-        "CV above 0.3": "N",
-        "not estimated": "F",
-        None: "N",
-    }
-    data, _ = in_sdmx(tmp_path, list("abcde"), list(codes))
+    codes = {"confidential": "C", "unreliable": "N", "not estimated": "F", None: "F"}
+    data, _ = in_sdmx(tmp_path, list("abcd"), list(codes))
     assert data["CONF_STATUS"].tolist() == list(codes.values())
 
 

@@ -123,15 +123,14 @@ def _notes(
     large = factors[factors["difference"].abs() > options.warn_above * factors["unadjusted"].abs()]
     if len(large):
         large = large.iloc[np.argsort(-(large["ratio"] - 1).abs().fillna(np.inf).to_numpy())]
-        moves = [
-            f"{row.indicator} in {row.name} from {row.unadjusted:.4g} to {row.target:.4g}"
-            for row in large.itertuples()
-        ]
+        # No figure or ratio: with the model's estimate, either gives a confidential benchmark.
+        moves = [f"{row.indicator} in {row.name}" for row in large.itertuples()]
         yield Note(
             "large_benchmark_adjustments",
             f"Benchmarking moves {len(large):,} figures by more than {options.warn_above:.0%}: "
-            f"{listed(moves, most=5)}. Unless the benchmarks are that noisy, the model is "
-            "wrong: look for a missing covariate or a better transformation.",
+            f"{listed(moves, most=5)}. The table of factors has the amounts. Unless the "
+            "benchmarks are that noisy, the model is wrong: look for a missing covariate or a "
+            "better transformation.",
         )
     if places := dict.fromkeys(factors.loc[factors["target"].isna(), "name"]):
         yield Note(

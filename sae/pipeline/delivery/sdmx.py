@@ -24,13 +24,7 @@ _CONFIDENTIALITY_NAMES = {
     "N": "Not for publication, restricted for internal use only",
     "C": "Confidential statistical information",
 }
-# Why a value is suppressed, by the start of `quality_reason`. Any other reason gives "N".
-_CONFIDENTIALITY = {
-    "population below": "C",
-    "sample below": "C",
-    "not estimated": "F",
-    "undefined": "F",
-}
+_CONFIDENTIALITY = {"confidential": "C", "unreliable": "N"}  # by why a value is blank
 _ATTRIBUTES = {
     "MSE": ("mse", "Mean squared error"),
     "CV": ("cv", "Coefficient of variation, as a fraction"),
@@ -64,7 +58,7 @@ def code_of(text: str) -> str:
 
 
 def write_sdmx(release: pd.DataFrame, settings: Settings, folder: Path) -> None:
-    """`release` has the columns of `results.release`, and `quality_reason`."""
+    """`release` has the columns of `results.release`, and the reason for a blank in `_withheld`."""
     dimensions = _dimensions(release, settings)
     agency, period = settings.sdmx.agency, settings.sdmx.period
     structure = _identifier("SAE", settings.name)
@@ -108,20 +102,10 @@ def write_sdmx(release: pd.DataFrame, settings: Settings, folder: Path) -> None:
             "OBS_VALUE": release["estimate"],
             "OBS_STATUS": release["quality"].map(_STATUS),
             **{name: release[column] for name, (column, _) in _ATTRIBUTES.items()},
-            "CONF_STATUS": _confidentiality(release["quality"], release["quality_reason"]),
+            "CONF_STATUS": release["_withheld"].map(_CONFIDENTIALITY).fillna("F"),
         }
     )
     observations.to_csv(folder / DATA_FILE, index=False, lineterminator="\r\n")
-
-
-def _confidentiality(quality: pd.Series, reason: pd.Series) -> pd.Series:
-    codes = {
-        text: code
-        for text in reason.dropna().unique()
-        for start, code in _CONFIDENTIALITY.items()
-        if text.startswith(start)
-    }
-    return reason.map(lambda text: codes.get(text, "N")).where(quality == "suppressed", "F")
 
 
 def _version_of(content: str) -> str:

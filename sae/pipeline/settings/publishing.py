@@ -2,7 +2,7 @@
 
 from typing import Annotated, Self
 
-from pydantic import Field, StringConstraints, model_validator
+from pydantic import Field, StringConstraints, field_validator, model_validator
 
 from sae.readers.options import ReadOptions
 from sae.toml_files import FilePath, Name, Secret, Section
@@ -31,6 +31,34 @@ class QualitySettings(Section):
                 f"({self.suppress_cv:g}). Both are fractions, such as 0.166 and 0.333."
             )
         return self
+
+
+class ConfidentialitySettings(Section):
+    """What must not follow from a release, however reliable it is."""
+
+    enabled: bool = True
+    min_households: int = Field(default=3, ge=2, le=1000)
+    min_poor: int = Field(default=3, ge=2, le=1000)
+    min_count: int = Field(default=3, ge=0, le=1000)
+    max_share: float = Field(default=0.75, gt=0, le=1)
+    max_sampled_share: float = Field(default=0.5, ge=0, lt=1)
+    max_direct_weight: float = Field(default=0.9, gt=0, lt=1)
+    close_lines: float = Field(default=0.1, ge=0, le=1)
+
+
+class ReleaseSettings(Section):
+    """What leaves the office. Without a list, everything does."""
+
+    models: tuple[Name, ...] | None = None
+    indicators: tuple[Name, ...] | None = None
+    error_digits: int | None = Field(default=None, ge=1, le=15)
+
+    @field_validator("models", "indicators")
+    @classmethod
+    def _names_some(cls, names: tuple[str, ...] | None) -> tuple[str, ...] | None:
+        if names == ():
+            raise ValueError("the list is empty. Name at least one, or remove the key for all.")
+        return names
 
 
 class NameSettings(ReadOptions):

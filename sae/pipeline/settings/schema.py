@@ -12,9 +12,11 @@ from sae.estimation.registry import Method, NeighbourSettings
 from sae.estimation.targets import NATIONAL
 from sae.pipeline.settings.publishing import (
     AuditSettings,
+    ConfidentialitySettings,
     DeliverySettings,
     NameSettings,
     QualitySettings,
+    ReleaseSettings,
     ReportSettings,
     RetentionSettings,
     RevisionSettings,
@@ -59,6 +61,8 @@ class Settings(Specification):
     sql: FilePath | None = None
     audit: AuditSettings = AuditSettings()
     quality: QualitySettings = QualitySettings()
+    confidentiality: ConfidentialitySettings = ConfidentialitySettings()
+    release: ReleaseSettings = ReleaseSettings()
     report: ReportSettings = ReportSettings()
     sdmx: SdmxSettings = SdmxSettings()
     revisions: RevisionSettings | None = None
@@ -133,6 +137,7 @@ class Settings(Specification):
         yield from _source_faults(self)
         yield from _auxiliary_faults(self)
         yield from _report_faults(self)
+        yield from _release_faults(self)
 
     def _stated_indicators(self) -> tuple[Indicator, ...]:
         if self.direct is None:
@@ -256,6 +261,16 @@ def _auxiliary_faults(settings: Settings) -> Iterator[str]:
                     f'columns = {{ new_name = "{name}" }}.'
                 )
             taken.add(name.lower())
+
+
+def _release_faults(settings: Settings) -> Iterator[str]:
+    indicators = settings.indicators
+    for key, names, choices in (
+        ("models", settings.release.models, settings.model_names),
+        ("indicators", settings.release.indicators, [*indicators.names, *indicators.functions]),
+    ):
+        for name in (name for name in names or () if name not in choices):
+            yield f"release.{key}: the run has no {name!r}. {suggestion(name, choices)}"
 
 
 def _report_faults(settings: Settings) -> Iterator[str]:

@@ -1,22 +1,27 @@
 """The last stages: they gather the estimates, write the release, and guard against revisions."""
 
 import json
+import re
 
 import pandas as pd
 
 from sae.errors import AuditError, InputError, listed
 from sae.estimation.results import Note
+from sae.pipeline.confidentiality.protection import protect
+from sae.pipeline.confidentiality.recovery import Reader
 from sae.pipeline.delivery.sdmx import write_sdmx
 from sae.pipeline.job import Job, log, stage
 from sae.pipeline.runs.diff import changed_estimates, label_of, released_estimates
 from sae.pipeline.runs.opening import Run
 from sae.pipeline.runs.output import Output
 from sae.pipeline.settings.publishing import RevisionSettings
-from sae.pipeline.warehouse.templates import identifiers, literal
+from sae.pipeline.warehouse.templates import identifiers, literal, same
 from sae.platforms import shell_word
 from sae.spec.specification import DIRECT
 
 # It depends on which run is published. It comes last, since no later stage could be reused.
+
+_ESTIMATES = re.compile(r'"?\bresults"?\s*\.\s*"?estimates\b"?', re.IGNORECASE)
 
 
 @stage("results", settings=("geography", "indicators", "quality"))
@@ -27,12 +32,27 @@ def results(job: Job) -> None:
     job.warehouse.run("results/estimates", keys=keys, rules=job.settings.quality)
 
 
-@stage("release", settings=("name", "geography", "indicators", "sdmx"))
+@stage(
+    "release",
+    settings=(
+        *("name", "survey", "geography", "columns", "indicators", "models"),
+        *("confidentiality", "release", "sdmx"),
+    ),
+)
 def release(job: Job) -> None:
-    """Write the tables that leave the office: aggregates only, with suppression applied."""
-    warehouse = job.warehouse
-    keys = (*job.settings.geography.levels, *job.settings.indicators.by)
-    warehouse.run("results/release", keys=keys)
+    """Write the tables that leave the office, once nothing confidential follows from them."""
+    warehouse, settings = job.warehouse, job.settings
+    keys = (*settings.geography.levels, *settings.indicators.by)
+    warehouse.run("results/confidential", keys=keys)
+    warehouse.run("results/confidential_counts", keys=keys)
+    if settings.confidentiality.enabled:
+        protect(job)
+    warehouse.run("results/suppressions", keys=keys, chosen=settings.release)
+    warehouse.run("results/publishable", keys=keys, digits=settings.release.error_digits)
+    # An office's copy of the file may be older than `publishable`, and must not get around it.
+    view = warehouse.render("results/release", keys=keys)
+    warehouse.run_rendered("results/release", _ESTIMATES.sub("results.publishable", view))
+    _check_disclosure(job)
     folder = job.folder / "release"
     folder.mkdir(exist_ok=True)
     queries = {
@@ -42,13 +62,46 @@ def release(job: Job) -> None:
     for name, query in queries.items():
         warehouse.connection.execute(f"copy ({query}\n) to {literal(str(folder / name))}")
     labels = ["model", "level", *keys, "indicator", "line"]
-    reasons = warehouse.frame(
-        f"select {identifiers(labels)}, quality_reason from results.estimates"
-    )
     released = warehouse.frame("from results.release")
-    if "quality_reason" not in released:
+    if "withheld" in released and "withheld" not in keys:
+        released["_withheld"] = released["withheld"]
+    elif "_withheld" not in released:
+        reasons = warehouse.frame(
+            f"select {identifiers(labels)}, _withheld from results.publishable"
+        )
         released = released.merge(reasons.drop_duplicates(labels), "left", labels)
-    write_sdmx(released, job.settings, folder)
+    write_sdmx(released, settings, folder)
+
+
+def _check_disclosure(job: Job) -> None:
+    if not job.settings.confidentiality.enabled:
+        message = (
+            "[confidentiality] is switched off, so the release may give households' welfare away."
+        )
+        job.note(Note("confidentiality_off", message))
+        return
+    found = Reader(job).findings()
+    n_hidden = job.warehouse.value("select count(*) from results.confidential")
+    detail = f"{n_hidden:,} estimates are withheld for confidentiality, and none was recovered."
+    if found:
+        detail = f"Confidential figures follow from the release: {listed(found, most=5)}."
+    remedy = (
+        "Check your own copies of the files in sql/results/. Without them this is a bug, so please "
+        "report it, and leave that model or indicator out of [release]."
+    )
+    check = {
+        "stage": "release",
+        "name": "disclosure",
+        "severity": "critical",
+        "passed": not found,
+        "detail": detail,
+        "found": f"{len(found):,} recovered figures",
+        "expected": "none",
+        "remedy": remedy,
+    }
+    job.warehouse.store("audit.checks", pd.DataFrame([check]))
+    if found:
+        raise AuditError(f"{detail} {remedy}")
 
 
 @stage(
@@ -65,7 +118,13 @@ def revisions(job: Job) -> None:
     if latest is None:
         job.note(Note("revisions", "Nothing is published yet, so nothing is revised.", "info"))
         return
-    estimates = job.warehouse.frame("from results.estimates")
+    # Released figures may be rounded, and like is compared with like.
+    labels = ("model", "level", *job.settings.geography.levels, *job.settings.indicators.by)
+    estimates = job.warehouse.frame(
+        "select e.* replace (coalesce(p.estimate, e.estimate) as estimate, "
+        "coalesce(p.mse, e.mse) as mse) from results.estimates as e "
+        f"left join results.publishable as p on {same((*labels, 'indicator', 'line'), 'e', 'p')}"
+    )
     settings = json.loads(job.settings.model_dump_json())
     old = Run(output.folder(latest))
     try:

@@ -1,0 +1,1 @@
+"""Keeps households' welfare, and tiny counts, out of the release."""
