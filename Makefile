@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-slow lint bench pins
+.PHONY: demo test test-slow lint bench pins messages
 
 demo: $(VENV)/.installed
 	$(BIN)/sae demo
@@ -22,6 +22,10 @@ lint: $(VENV)/.installed-dev
 
 bench: $(VENV)/.installed-dev
 	$(BIN)/python -m tests.benchmarks.peer
+
+# Carries new and changed messages of the public report into its catalogues.
+messages: $(VENV)/.installed-dev
+	$(BIN)/python -m tests.messages
 
 # The newest versions that pyproject.toml allows, for every platform and supported Python.
 pins: $(BIN)/uv

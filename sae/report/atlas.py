@@ -9,10 +9,12 @@ import numpy as np
 import pandas as pd
 
 from sae.charts.estimates import DIRECT
-from sae.charts.labels import COUNT, Unit, indicator_label, prominence, unit_of
+from sae.charts.labels import COUNT, N_, Unit, indicator_label, prominence, unit_of
+from sae.report.language import Language, english
 from sae.report.tables import Record, Tables, quoted
 
 NATIONAL = "national"
+NOT_ESTIMATED = "not estimated"
 QUALITIES = ("missing", "ok", "caution", "suppressed")  # a view holds positions in this
 MISSING, OK, CAUTION, SUPPRESSED = range(4)
 _BLANKED = ("estimate", "lower", "upper", "cv")
@@ -38,15 +40,21 @@ class View:
     n_sample: np.ndarray
     population: np.ndarray
     quality: np.ndarray
+    reason: np.ndarray  # why a value is withheld, as a position in `Atlas.reasons`
     unit: Unit
 
     @property
     def label(self) -> str:
         return indicator_label(self.key.indicator, self.key.line)
 
-    def interval(self, place: int) -> str:
-        ends = [self.unit.text(values[place]) for values in (self.lower, self.upper)]
-        return " to ".join(ends) if all(ends) else ""
+    @property
+    def has_values(self) -> bool:
+        return bool(np.isfinite(self.estimate).any())
+
+    def interval(self, place: int, language: Language | None = None) -> str:
+        _ = language or english()
+        lower, upper = (_.figure(ends[place], self.unit) for ends in (self.lower, self.upper))
+        return _("{lower} to {upper}", lower=lower, upper=upper) if lower and upper else ""
 
     def count(self, quality: int) -> int:
         return int(np.count_nonzero(self.quality == quality))
@@ -67,22 +75,36 @@ class Level:
 
 
 class Atlas:
-    """Every view of a run, and the one that leads."""
+    """Every view of a run, and the one that leads.
 
-    def __init__(self, tables: Tables, settings: Mapping[str, Any]) -> None:
-        self.tables, self.settings = tables, settings
+    With `is_public` it reads `results.release` alone, and so knows nothing that is withheld.
+    """
+
+    def __init__(
+        self,
+        tables: Tables,
+        settings: Mapping[str, Any],
+        language: Language | None = None,
+        *,
+        is_public: bool = False,
+    ) -> None:
+        self.tables, self.settings, self.is_public = tables, settings, is_public
+        self.language = language or english()
+        self.source = self._source()
+        self.groups = {"": self.language(N_("Everyone"))}  # the label of each `Key.group`
         self.hierarchy: list[str] = list(settings["geography"]["levels"])
         self.area: str = settings["geography"]["area"]
         self.title: str = settings["report"]["title"] or settings["name"]
         self._unblanked: dict[Key, dict[str, np.ndarray]] = {}
         self.shapes = tables.records("report.shapes")
         self.names = {tuple(row["codes"]): row["name"] for row in tables.records("report.names")}
-        present = {
-            row["level"] for row in tables.records("results.estimates", "select distinct level")
-        }
+        self.reasons: list[str] = [reason for (reason,) in self._distinct("_reason") if reason]
+        present = {level for (level,) in self._distinct("level")}
         self.levels = {n: self._level(n) for n in (NATIONAL, *self.hierarchy) if n in present}
         views = {view.key: view for level in self.levels for view in self._read(level)}
-        views = {view.key: view for view in _numbers_of_poor(views)} | views
+        released = (settings.get("release") or {}).get("indicators")
+        if not (is_public and released and "n_poor" not in released):
+            views = {view.key: view for view in _numbers_of_poor(views)} | views
         self.views = _with_units({key: views[key] for key in sorted(views, key=self._rank)})
 
     def path(self, level: str) -> list[str]:
@@ -91,13 +113,18 @@ class Atlas:
     @cached_property
     def models(self) -> list[str]:
         """The models with estimates, in the pipeline file's order."""
-        present = {key.model for key in self.views}
+        present = {view.key.model for view in self.shown}
         return [model for model in self._model_order if model in present]
 
     @property
     def leading(self) -> View | None:
         """The view that the report opens on."""
-        return next(iter(self.views.values()), None)
+        return next(iter(self.shown), None)
+
+    @cached_property
+    def shown(self) -> list[View]:
+        """The views that a page offers. The public has no use for one that is wholly blank."""
+        return [view for view in self.views.values() if view.has_values or not self.is_public]
 
     @property
     def extent(self) -> tuple[int, int]:
@@ -114,6 +141,32 @@ class Atlas:
         derived = {"estimate": view.estimate, "cv": view.cv, "n_sample": view.n_sample}
         columns = self._unblanked.get(key, derived)
         return pd.DataFrame(columns | {"quality": np.array(QUALITIES)[view.quality]})
+
+    def _source(self) -> str | None:
+        """Return the query of the rows, with the `_reason` of each that is withheld."""
+        if self.is_public:
+            has_reasons = "withheld" in self.tables.frame("from results.release limit 0")
+            reason = "withheld" if has_reasons else "null::text"
+            return f"(select *, {reason} as _reason from results.release)"
+        if "results.estimates" not in self.tables:
+            return None
+        if "results.suppressions" not in self.tables:  # an earlier release made the run
+            reason = "if(quality = 'suppressed', quality_reason, null)"
+            return f"(select *, {reason} as _reason from results.estimates)"
+        by = self.settings["indicators"]["by"]
+        labels = [quoted([name]) for name in ("model", "indicator", "line", *self.hierarchy, *by)]
+        same = " and ".join(f"e.{name} is not distinct from s.{name}" for name in labels)
+        # The office still sees the models that it chose not to release.
+        return (
+            "(select e.* replace (if(s.suppression_kind != 'not chosen', 'suppressed', e.quality) "
+            "as quality), if(s.suppression_kind = 'confidential', 'confidential: ', '') "
+            "|| s.suppression_reason as _reason "
+            f"from results.estimates as e left join results.suppressions as s on {same})"
+        )
+
+    def _distinct(self, column: str) -> list[tuple[Any, ...]]:
+        query = f"select distinct {column} from {self.source} order by all"
+        return self.tables.connection.execute(query).fetchall() if self.source else []
 
     @cached_property
     def _model_order(self) -> list[str]:
@@ -142,7 +195,7 @@ class Atlas:
     def _level(self, level: str) -> Level:
         path = self.path(level)
         query = (
-            f"select {quoted(path)} from results.estimates where level = ? "
+            f"select {quoted(path)} from {self.source} where level = ? "
             f"group by {quoted(path)} order by {_in_order(path)}"
         )
         codes: list[tuple[str, ...]] = [()]
@@ -163,35 +216,50 @@ class Atlas:
 
     def _name(self, place: tuple[str, ...]) -> str:
         if not place:
-            return "Whole country"
-        level, code = self.hierarchy[len(place) - 1], place[-1]
+            return self.language(N_("Whole country"))
+        level, code = self.language.name(self.hierarchy[len(place) - 1]), place[-1]
         return self.names.get(place) or (f"{heading(level)} {code}" if code.isdigit() else code)
 
     def _read(self, level: str) -> Iterator[View]:
         by, path = self.settings["indicators"]["by"], self.path(level)
         labels = quoted(["model", "indicator", "line", *by])
-        source = "from results.estimates where level = ?"
+        source = f"from {self.source} where level = $1"
         execute = self.tables.connection.execute
         keys = execute(f"select {labels}, count(*) {source} group by all order by all", [level])
         counted = keys.fetchall()
         rows = execute(
             f"select dense_rank() over (order by {_in_order(path or ['level'])}) - 1 as _place, "
             f"{quoted(_BLANKED)}, n_sample, population, "
+            "list_position($2::text[], _reason) - 1 as reason, "
             f"list_position({list(QUALITIES)}, quality) - 1 as quality {source} order by {labels}",
-            [level],
+            [level, self.reasons],
         ).df()
         columns = {name: rows[name].to_numpy(float, na_value=np.nan) for name in rows}
         places, start = columns.pop("_place").astype(int), 0
         for model, indicator, line, *values, n_rows in counted:
-            pairs = zip(by, values, strict=True)
-            group = ", ".join(f"{name}: {value}" for name, value in pairs if value is not None)
+            pairs = [pair for pair in zip(by, values, strict=True) if pair[1] is not None]
+            group = ", ".join(f"{name}: {value}" for name, value in pairs)
+            self.groups.setdefault(group, self._group_label(pairs))
             key, part = Key(model, indicator, line, level, group), slice(start, start + n_rows)
             start += n_rows
             dense = {name: np.full(len(self.levels[level].codes), np.nan) for name in columns}
             for name, column in columns.items():
                 dense[name][places[part]] = column[part]
-            if np.isfinite(dense["estimate"]).any():
+            if self._was_estimated(dense):
                 yield self._blanked(key, dense)
+
+    def _was_estimated(self, columns: dict[str, np.ndarray]) -> bool:
+        if not self.is_public or np.isfinite(columns["estimate"]).any():
+            return bool(np.isfinite(columns["estimate"]).any())
+        absent = _position(self.reasons, NOT_ESTIMATED)
+        return bool((columns["reason"][np.isfinite(columns["quality"])] != absent).any())
+
+    def _group_label(self, pairs: list[tuple[str, Any]]) -> str:
+        _ = self.language
+        return ", ".join(
+            _("{name}: {value}", name=_.name(name), value=_.name(str(value)))
+            for name, value in pairs
+        )
 
     def _blanked(self, key: Key, columns: dict[str, np.ndarray]) -> View:
         quality = np.nan_to_num(columns.pop("quality"), nan=MISSING).astype(np.int8)
@@ -224,10 +292,12 @@ def _numbers_of_poor(views: Mapping[Key, View]) -> Iterator[View]:
     """Derive the number of poor from each poverty rate, for runs that did not ask for it."""
     for key, rate in views.items():
         if key.indicator == "fgt0" and np.isfinite(rate.population).any():
+            is_blank = np.isfinite(rate.estimate) & np.isnan(rate.population)
             yield replace(
                 rate,
                 key=key._replace(indicator="n_poor"),
                 unit=COUNT,
+                quality=np.where(is_blank, SUPPRESSED, rate.quality),
                 estimate=rate.estimate * rate.population,
                 lower=rate.lower * rate.population,
                 upper=rate.upper * rate.population,

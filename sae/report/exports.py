@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from sae.charts.labels import in_sentence
 from sae.report.atlas import QUALITIES, SUPPRESSED, Atlas, Key, View
-from sae.report.methods import method_name
 from sae.report.pictures import EMPTY, HATCHED, Picture
+from sae.report.public_methods import model_labels
 from sae.report.scales import Scale, cv_scale, estimate_scales
 
 _MOST_NAME_CHARACTERS = 100
@@ -79,7 +78,8 @@ def map_pictures(atlas: Atlas) -> Iterator[tuple[str, Picture]]:
     mapped = [key for key in atlas.views if atlas.levels[key.level].is_mapped]
     if not mapped:
         return
-    first, scales = mapped[0], estimate_scales(atlas)
+    first = next((key for key in mapped if atlas.views[key].has_values), mapped[0])
+    scales, _ = estimate_scales(atlas), atlas.language
     wanted = atlas.settings["report"]["maps"] or [first.indicator, "n_poor"]
     taken: set[str] = set()
     for key in mapped:
@@ -87,28 +87,31 @@ def map_pictures(atlas: Atlas) -> Iterator[tuple[str, Picture]]:
         if not is_alike or key.indicator not in wanted:
             continue
         view, words = atlas.views[key], _words(key)[1:]
-        picture = _picture(atlas, view, view.label, view.estimate, scales[key])
+        label = _.indicator(key.indicator, key.line)
+        picture = _picture(atlas, view, label, view.estimate, scales[key])
         yield _unique_name(words, taken), picture
         if key.indicator != "n_poor":  # whose CV is the rate's
-            title = f"Coefficient of variation of {in_sentence(view.label)}"
+            title = _("{indicator}: coefficient of variation", indicator=label)
             picture = _picture(atlas, view, title, view.cv, cv_scale(atlas))
             yield _unique_name([*words, "cv"], taken), picture
 
 
 def _picture(atlas: Atlas, view: View, title: str, values: np.ndarray, scale: Scale) -> Picture:
-    key = view.key
+    key, _ = view.key, atlas.language
     fills = np.where(np.isfinite(values), scale.colour_of(values), EMPTY)
     fills = np.where(view.quality == SUPPRESSED, HATCHED, fills)
     shapes = zip(atlas.levels[key.level].shapes, fills.tolist(), strict=True)
     places = [(shape["outline"], EMPTY) for shape in atlas.strays]
     places += [(shape["outline"], fill) for shape, fill in shapes if shape]
     top = next(level for level in atlas.levels.values() if level.is_mapped)
+    scope = [_("By {level}", level=_.name(key.level)), key.group and atlas.groups[key.group]]
     return Picture(
         title=title,
-        subtitle=", ".join(filter(None, [atlas.title, f"by {key.level}", key.group])),
-        source=f"Model: {key.model} ({method_name(atlas.settings, key.model)})",
+        subtitle=" · ".join(filter(None, [atlas.title, *scope])),
+        source=_("Method: {method}", method=model_labels(atlas)[key.model]),
         scale=scale,
         places=places,
         borders=[shape["outline"] for shape in top.shapes if shape],
         extent=atlas.extent,
+        language=_,
     )

@@ -5,7 +5,6 @@ import re
 from collections.abc import Iterable, Iterator
 from decimal import Decimal
 from functools import cache
-from io import StringIO
 from pathlib import Path
 from typing import Any, Literal
 
@@ -17,16 +16,26 @@ from sae.charts.labels import Unit, indicator_label
 from sae.errors import listed
 
 LOCALES = Path(__file__).with_name("locales")
+TEMPLATE = LOCALES / "messages.pot"
 PLACEHOLDER = re.compile(r"\{(\w+)\}")
-_NAME = "name"  # the context of an entry that rewords a name from the pipeline file or the data
+NAME = "name"  # the context of an entry that rewords a name from the pipeline file or the data
+_LINE = re.compile(r'|#.*|(msg[\w\[\]]+\s*)?"([^"\\]|\\.)*"')
+_NOT_A_CATALOGUE = (
+    'not a gettext catalogue. Each entry is a line msgid "..." and a line msgstr "...", with '
+    'straight quotes. Write a quote inside a text as \\".'
+)
+COMMON_NAMES = (  # which the shipped catalogues translate
+    *("national", "extreme", "food", "region", "province", "state", "department", "district"),
+    *("county", "municipality", "commune", "village", "sex", "female", "male", "urban", "rural"),
+)
 
 
 class Language:
     """Calling it translates a message. Messages are in English, which stands in for a gap.
 
-    >>> _ = Language("en-ZA")
+    >>> _ = Language("fr")
     >>> _("{lower} to {upper}", lower=_.number(1.5), upper=_.number(2))
-    '1,5 to 2'
+    '1,5 à 2'
     """
 
     def __init__(self, tag: str = "en", catalogue: Path | None = None) -> None:
@@ -39,10 +48,10 @@ class Language:
             known = listed(["en", *sorted(path.stem for path in LOCALES.glob("*.po"))])
             raise ValueError(
                 f"sae has no words for the language {tag!r}, only for {known}. "
-                f"Translate a copy of {LOCALES / 'messages.pot'}, and name it in `catalogue`."
+                f"Translate a copy of {TEMPLATE}, and name it in `catalogue`."
             )
         own = _translations(catalogue, self.locale) if catalogue else {}
-        self._own = [message for context, message in own if context != _NAME]
+        self._own = [message for context, message in own if context != NAME]
         self._texts = (_translations(shipped, self.locale) if self.is_model_made else {}) | own
 
     def __call__(self, message: str, /, **values: object) -> str:
@@ -54,7 +63,7 @@ class Language:
 
     def name(self, name: str) -> str:
         """Return the office's word for one of its levels, lines, models, groups or indicators."""
-        return self._texts.get((_NAME, name), name)
+        return self._texts.get((NAME, name), name)
 
     def indicator(self, indicator: str, line: str | None = None) -> str:
         return indicator_label(self.name(indicator), line and self.name(line), self)
@@ -92,7 +101,7 @@ class Language:
 
     def gaps(self) -> Iterator[str]:
         """Yield what the office's catalogue leaves in English, or translates in vain."""
-        wanted = [str(message.id) for message in _messages(LOCALES / "messages.pot")]
+        wanted = [str(message.id) for message in _messages(TEMPLATE) if not message.context]
         lacking = [message for message in wanted if (None, message) not in self._texts]
         if lacking and self.locale.language != "en":
             yield f"lacks {listed(map(repr, lacking), most=3)}, for which English stands in"
@@ -122,7 +131,7 @@ def _translations(path: Path, locale: Locale) -> dict[tuple[str | None, str], st
         if message.fuzzy or not (isinstance(source, str) and isinstance(text, str) and text):
             continue
         wanted = set(PLACEHOLDER.findall(source))
-        if message.context != _NAME and set(PLACEHOLDER.findall(text)) != wanted:
+        if message.context != NAME and set(PLACEHOLDER.findall(text)) != wanted:
             holders = listed(f"{{{name}}}" for name in sorted(wanted)) if wanted else "none"
             raise ValueError(
                 f"{path}, line {message.lineno}: the translation of {source!r} must have the "
@@ -133,15 +142,14 @@ def _translations(path: Path, locale: Locale) -> dict[tuple[str | None, str], st
 
 
 def _messages(path: Path, locale: Locale | None = None) -> list[Message]:
-    text = _text_of(path)
+    lines = re.split(r"\r\n?|\n", _text_of(path))
+    for number, line in enumerate(lines, start=1):
+        if not _LINE.fullmatch(line.strip()):  # Babel would cut such a text short, in silence
+            raise ValueError(f"{path}, line {number}: {_NOT_A_CATALOGUE}")
     try:
-        catalogue = read_po(StringIO(text, newline=None), abort_invalid=True)
+        catalogue = read_po(lines, abort_invalid=True)
     except (PoFileError, ValueError, IndexError) as error:
-        line = f", line {error.lineno + 1}" if isinstance(error, PoFileError) else ""
-        raise ValueError(
-            f"{path}{line}: not a gettext catalogue (.po). Each entry is a line "
-            'msgid "..." and a line msgstr "...", with straight quotes.'
-        ) from None
+        raise ValueError(f"{path}: {_NOT_A_CATALOGUE} ({error})") from None
     if locale and catalogue.locale and catalogue.locale.language != locale.language:
         raise ValueError(
             f"{path} is in the language {catalogue.locale_identifier!r}, not {str(locale)!r}. "

@@ -2,13 +2,15 @@
 
 import tomllib
 from collections.abc import Iterable, Iterator, Mapping
+from functools import reduce
 from typing import Any
 
 from sae.charts.estimates import DIRECT
-from sae.charts.labels import figure_text, in_sentence, indicator_label
+from sae.charts.labels import figure_text, in_sentence
 from sae.errors import joined
 from sae.estimation.registry import Facts, find_method
 from sae.report.atlas import Atlas
+from sae.report.language import Language, english
 
 Settings = Mapping[str, Any]
 
@@ -31,7 +33,13 @@ def method_name(settings: Settings, model: str) -> str:
 def methods_text(atlas: Atlas) -> list[str]:
     """Return a paragraph on the data, one on each model, and one on the quality flags."""
     settings = atlas.settings
-    paragraphs = [_scope(atlas), *(_model(atlas, name) for name in settings["models"])]
+    present = {key.model for key in atlas.views}
+    names = [
+        name
+        for name in settings["models"]
+        if not atlas.is_public or present & {name, f"{name}_benchmarked"}
+    ]
+    paragraphs = [scope(atlas, english()), *(_model(atlas, name) for name in names)]
     flags = " ".join(
         f"An estimate is marked \N{LEFT DOUBLE QUOTATION MARK}{flag}"
         f"\N{RIGHT DOUBLE QUOTATION MARK} when {rule}."
@@ -40,69 +48,97 @@ def methods_text(atlas: Atlas) -> list[str]:
     return [*map(" ".join, paragraphs), f"Intervals are at the 95% level. {flags}"]
 
 
-def flag_rules(settings: Settings) -> dict[str, str]:
+def flag_rules(settings: Settings, language: Language | None = None) -> dict[str, str]:
     """Return the condition under which each quality flag is given."""
-    rules = settings["quality"]
-    caution, suppress = (f"{100 * rules[key]:g}%" for key in ("caution_cv", "suppress_cv"))
-    doubts = [f"its CV is above {caution}", "its error is unknown"]
-    faults = [f"its CV is above {suppress}", "it cannot be made"]
-    if points := 100 * rules["small_error"]:
-        faults[0] += (
-            f" (except for a poverty rate whose error is at most {points:g} "
-            f"percentage point{'' if points == 1 else 's'}, and its number of poor)"
+    rules, _ = settings["quality"], language or english()
+    low, high = (_.number(rules[key], is_percent=True) for key in ("caution_cv", "suppress_cv"))
+    faults = [_("its CV is above {limit}", limit=high), _("it cannot be made")]
+    if rules["small_error"]:
+        faults[0] = _(
+            "its CV is above {limit} (except for a poverty rate whose error in percentage points "
+            "is at most {points}, and its number of poor)",
+            limit=high,
+            points=_.number(100 * rules["small_error"]),
         )
-    if rules["min_population"]:
-        faults.append(f"the population is below {rules['min_population']:,.10g}")
-    if rules["min_sample"] > 1:
-        faults.append(f"it is a direct estimate from under {rules['min_sample']:,} units")
+    if least := rules["min_population"]:
+        faults.append(_("the population is below {limit}", limit=_.number(least)))
+    if (least := rules["min_sample"]) > 1:
+        faults.append(_("it is a direct estimate from under {limit} units", limit=_.number(least)))
+    if "confidentiality" in settings:  # an earlier release had no such rules
+        faults += [_("it is a direct estimate with no usable variance"), _("it is confidential")]
     return {
-        "ok": f"its coefficient of variation (CV) is at most {caution}",
-        "caution": joined(doubts, "or"),
-        "suppressed": "; or ".join(faults),
+        "ok": _("its coefficient of variation (CV) is at most {limit}", limit=low),
+        "caution": _("its CV is above {limit} or its error is unknown", limit=low),
+        "suppressed": reduce(lambda a, b: _("{first}; or {second}", first=a, second=b), faults),
     }
 
 
-def _scope(atlas: Atlas) -> Iterator[str]:
+def scope(atlas: Atlas, _: Language) -> Iterator[str]:
+    """Yield the sentences on what was estimated, and from which data."""
     settings = atlas.settings
     indicators, survey = settings["indicators"], settings["survey"]
-    names = [
-        in_sentence(indicator_label(n)) for n in (*indicators["names"], *indicators["functions"])
-    ]
-    source = "a survey" if survey else "published direct estimates"
-    by = f", and by {joined(indicators['by'])}" if indicators["by"] else ""
-    yield (
-        f"Estimates of {joined(names)} were made for each {atlas.area}{by} from {source} "
-        "and a census."
+    names, lines = [*indicators["names"], *indicators["functions"]], indicators["lines"]
+    if atlas.is_public:
+        names = [name for name in names if any(key.indicator == name for key in atlas.views)]
+        lines = {n: lines[n] for n in lines if any(key.line == n for key in atlas.views)}
+    yield _(
+        "Estimates of {indicators} were made for each {area}.",
+        indicators=_.joined(in_sentence(_.indicator(name)) for name in names),
+        area=_.name(atlas.area),
     )
+    if indicators["by"]:
+        yield _(
+            "They are also given by {columns}.", columns=_.joined(map(_.name, indicators["by"]))
+        )
+    if survey:
+        yield _("They rest on a survey and a census.")
+    else:
+        yield _("They rest on published direct estimates and a census.")
     # The settings of an earlier release lack the keys that are read with `get`.
     if survey and (survey["size"] or survey.get("household")):
-        yield "Indicators count persons: each unit is weighted by its size."
+        yield _("Indicators count persons: each unit is weighted by its size.")
     if survey and (survey.get("household") or settings["census"].get("household")):
-        yield "A unit is a household, whose persons share its welfare."
-    if lines := [_line(atlas, name, line) for name, line in indicators["lines"].items()]:
-        yield f"A unit is poor if its welfare is strictly below the poverty line; {joined(lines)}."
-    if survey:
-        features = {"weight": "weights", "strata": "strata", "psu": "primary sampling units"}
-        if survey.get("replicate_weights"):
-            features = {"weight": "weights", "replicate_weights": "replicate weights"}
-        design = [feature for key, feature in features.items() if survey[key]]
-        basis = f"allow for its {joined(design)}" if design else "take it as a simple random sample"
-        yield f"Direct estimates use the survey alone, and {basis}."
-    if survey and (survey.get("imputation") or not isinstance(survey["welfare"], str)):
-        yield (
-            "Welfare has several imputations. Each estimate is their mean, and its error follows "
-            "Rubin's rules. The fits that are shown are those of the first imputation."
+        yield _("A unit is a household, whose persons share its welfare.")
+    if lines:
+        yield _(
+            "A unit is poor if its welfare is strictly below the poverty line; {lines}.",
+            lines=_.joined(_line(atlas, name, line, _) for name, line in lines.items()),
         )
+    if survey:
+        yield _design(survey, _)
+    if survey and (survey.get("imputation") or not isinstance(survey["welfare"], str)):
+        yield _(
+            "Welfare has several imputations. Each estimate is their mean, and its error follows "
+            "Rubin's rules."
+        )
+        if not atlas.is_public:
+            yield "The fits that are shown are those of the first imputation."
 
 
-def _line(atlas: Atlas, name: str, line: float | dict[str, Any]) -> str:
+def _design(survey: Settings, _: Language) -> str:
+    features = {"weight": _("weights"), "strata": _("strata"), "psu": _("primary sampling units")}
+    if survey.get("replicate_weights"):
+        features = {"weight": _("weights"), "replicate_weights": _("replicate weights")}
+    if design := [feature for key, feature in features.items() if survey[key]]:
+        return _(
+            "Direct estimates use the survey alone, and allow for its {features}.",
+            features=_.joined(design),
+        )
+    return _("Direct estimates use the survey alone, and take it as a simple random sample.")
+
+
+def _line(atlas: Atlas, name: str, line: float | dict[str, Any], _: Language) -> str:
     if not isinstance(line, dict):
-        return f"the {name} line is {line:,.10g}"
+        return _("the {name} line is {amount}", name=_.name(name), amount=_.number(line))
     if "column" in line:
-        return f"the {name} line varies between units"
+        return _("the {name} line varies between units", name=_.name(name))
     found = atlas.tables.records("results.lines", "where line = ?", [name])
-    amount = f" ({figure_text(found[0]['value'])})" if found else ""
-    return f"the {name} line is {100 * line['median']:g}% of the survey's median{amount}"
+    share = _.number(line["median"], is_percent=True)
+    text = _("the {name} line is {share} of the survey's median", name=_.name(name), share=share)
+    if found and atlas.is_public:  # more digits would give away the median household's welfare
+        amount = _.number(float(f"{found[0]['value']:.2g}"))
+        return _("{line} (about {amount})", line=text, amount=amount)
+    return f"{text} ({figure_text(found[0]['value'])})" if found else text
 
 
 def _model(atlas: Atlas, name: str) -> Iterator[str]:

@@ -31,11 +31,11 @@ def _environment(folder: Path) -> jinja2.Environment:
         cell=_cell, prose=_prose, signed=_signed, count=COUNT.text, percent=PERCENT.text
     )
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
-    environment.globals["inline"] = _inline
+    environment.globals["inline"] = inline
     return environment
 
 
-def _inline(name: str) -> Markup:
+def inline(name: str) -> Markup:
     return Markup((_TEMPLATES.parent / name).read_text(encoding="utf-8"))
 
 

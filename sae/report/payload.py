@@ -2,41 +2,54 @@
 
 import base64
 import json
+import re
 import zlib
 from typing import Any
 
 import numpy as np
 
-from sae.charts.labels import PERCENT, indicator_label
+from sae.charts.labels import PERCENT
 from sae.report.atlas import NATIONAL, QUALITIES, Atlas, View, heading
+from sae.report.language import Language
+from sae.report.page import inline
 from sae.report.scales import Scale, cv_scale, estimate_scales
 
 _MOST_ESTIMATES = 500_000  # about 4 MB of page
+_SCRIPT_MESSAGE = re.compile(r'\b_\("([^"]+)"')
+SCRIPTS = ("views.js", "drawing.js", "places.js", "explorer.js")
 
 
 def embedded_views(atlas: Atlas) -> list[View]:
     """Return the views that fit in a page, the most wanted first."""
     views: list[View] = []
     room = _MOST_ESTIMATES
-    for view in atlas.views.values():
+    for view in atlas.shown:
         if len(view.quality) <= room or not views:
             views.append(view)
             room -= len(view.quality)
     return views
 
 
-def payload(atlas: Atlas, views: list[View]) -> str:
-    """Return JSON, deflated and in base64. Numbers count steps of their last digit."""
-    columns, scales = _Columns(), estimate_scales(atlas)
+def payload(atlas: Atlas, views: list[View], labels: dict[str, dict[str, str]]) -> str:
+    """Return JSON, deflated and in base64. Numbers count steps of their last digit.
+
+    `labels` has the page's words for `models`, `flags` and `reasons`.
+    """
+    columns, scales, language = _Columns(), estimate_scales(atlas), atlas.language
+    messages = _SCRIPT_MESSAGE.findall("".join(inline(f"templates/{name}") for name in SCRIPTS))
     shown = {view.key.level for view in views}
     document = {
-        "models": atlas.models,
+        "words": {message: language.pattern(message) for message in messages},
+        "symbols": language.symbols,
+        "models": list(labels["models"].items()),
+        "flags": labels["flags"],
+        "reasons": [labels["reasons"].get(reason, reason) for reason in atlas.reasons],
         "qualities": QUALITIES,
         "extent": atlas.extent if atlas.shapes else None,
         "strays": "".join(shape["outline"] for shape in atlas.strays),
         "levels": [_level(atlas, name) for name in atlas.levels if name in shown],
-        "cvScale": _scale(cv_scale(atlas)),
-        "views": [_view(view, scales[view.key], columns) for view in views],
+        "cvScale": _scale(cv_scale(atlas), language),
+        "views": [_view(atlas, view, scales[view.key], columns) for view in views],
         "columns": columns.lists,
     }
     text = json.dumps(document, separators=(",", ":"), allow_nan=False)
@@ -62,12 +75,12 @@ class _Columns:
 
 
 def _level(atlas: Atlas, name: str) -> dict[str, Any]:
-    level = atlas.levels[name]
+    level, _ = atlas.levels[name], atlas.language
     outlines = [shape and shape["outline"] for shape in level.shapes]
     return {
         "name": name,
-        "label": heading(name),
-        "isNation": name == NATIONAL,
+        "label": _("Whole country") if name == NATIONAL else heading(_.name(name)),
+        "scope": _("Whole country") if name == NATIONAL else _("By {level}", level=_.name(name)),
         "names": level.names,
         "parents": level.parents,
         "codes": ["/".join(place) for place in level.codes],
@@ -75,19 +88,21 @@ def _level(atlas: Atlas, name: str) -> dict[str, Any]:
     }
 
 
-def _scale(scale: Scale) -> dict[str, Any]:
-    return {"breaks": scale.breaks, "labels": scale.labels, "colours": scale.colours}
+def _scale(scale: Scale, language: Language) -> dict[str, Any]:
+    return {"breaks": scale.breaks, "labels": scale.labels(language), "colours": scale.colours}
 
 
-def _view(view: View, scale: Scale, columns: _Columns) -> dict[str, Any]:
-    unit = view.unit
+def _view(atlas: Atlas, view: View, scale: Scale, columns: _Columns) -> dict[str, Any]:
+    unit, key, language = view.unit, view.key, atlas.language
     return {
-        **view.key._asdict(),
-        "line": view.key.line or "",
-        "name": indicator_label(view.key.indicator),
-        "label": view.label,
+        **key._asdict(),
+        "line": key.line or "",
+        "lineLabel": language.name(key.line or ""),
+        "groupLabel": atlas.groups[key.group],
+        "name": language.indicator(key.indicator),
+        "label": language.indicator(key.indicator, key.line),
         "unit": {"decimals": unit.decimals, "isPercent": unit.is_percent},
-        "scale": _scale(scale),
+        "scale": _scale(scale, language),
         "columns": {
             "estimate": columns.add(view.estimate, unit.steps),
             "lower": columns.add(view.lower, unit.steps),
@@ -96,5 +111,6 @@ def _view(view: View, scale: Scale, columns: _Columns) -> dict[str, Any]:
             "sample": columns.add(view.n_sample),
             "population": columns.add(view.population),
             "quality": columns.add(view.quality),
+            "reason": columns.add(view.reason),
         },
     }

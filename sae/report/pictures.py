@@ -2,13 +2,14 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from io import BytesIO
 
 import numpy as np
 from PIL import Image, ImageColor, ImageDraw
 
 from sae.charts.figure import FONT, INK, rasterise
+from sae.report.language import Language, english
 from sae.report.page import render
 from sae.report.scales import Scale
 
@@ -30,6 +31,7 @@ class Picture:
     places: list[tuple[str, str]]  # outline and fill
     borders: list[str]  # the outlines of the top level
     extent: tuple[int, int]
+    language: Language = field(default_factory=english)
 
     def svg(self) -> str:
         return self._render(0, _HEADER + self._height + _FOOTER, has_map=True)
@@ -76,6 +78,7 @@ class Picture:
         svg = render(
             "map.svg",
             picture=self,
+            _=self.language,
             has_map=has_map,
             window=(0, top, _WIDTH, height),
             font=FONT,

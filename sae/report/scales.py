@@ -8,6 +8,7 @@ import numpy as np
 from sae.charts.estimates import DIRECT
 from sae.charts.labels import PERCENT, Unit
 from sae.report.atlas import Atlas, Key
+from sae.report.language import Language
 
 # After Cynthia Brewer's schemes. Lightness alone orders them, which suits the colour-blind.
 _WARM = ("#fff0ae", "#fec44f", "#fe9929", "#e2620e", "#b03f03", "#762a05")
@@ -25,10 +26,9 @@ class Scale:
     colours: list[str]
     unit: Unit
 
-    @property
-    def labels(self) -> list[str]:
-        texts = [self.unit.text(at / self.unit.steps) for at in self.breaks]
-        return [text.replace(".00%", "%").replace(".0%", "%") for text in texts]
+    def labels(self, language: Language) -> list[str]:
+        unit = self.unit
+        return [language.figure(at / unit.steps, unit, trimmed=True) for at in self.breaks]
 
     def colour_of(self, values: np.ndarray) -> list[str]:
         classes = np.searchsorted(self.breaks, np.rint(values * self.unit.steps), side="right")
@@ -50,7 +50,7 @@ def estimate_scales(atlas: Atlas) -> dict[Key, Scale]:
         alike[key.indicator, key.line, key.level].append(view)
     scales: dict[Key, Scale] = {}
     for (indicator, _, _), views in alike.items():
-        modelled = [view for view in views if view.key.model != DIRECT] or views
+        modelled = [view for view in views if view.key.model != DIRECT and view.has_values] or views
         basis = [view for view in modelled if not view.key.group] or modelled
         unit = views[0].unit
         breaks = class_breaks(np.concatenate([view.estimate for view in basis]) * unit.steps)

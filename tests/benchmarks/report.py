@@ -9,7 +9,10 @@ import numpy as np
 import pandas as pd
 
 import sae
+from sae.report.atlas import Atlas
 from sae.report.build import write_report
+from sae.report.public import public_page
+from sae.report.tables import Tables
 from tests.pipeline.mapped import wavy_grid, write_boundaries
 from tests.pipeline.tiny import write_pipeline
 
@@ -49,6 +52,11 @@ def main(n_areas=2000):
             write_report(connection, folder / "report.html")
         seconds, size = time.perf_counter() - started, (folder / "report.html").stat().st_size
         print(f"report.html: {seconds:.2f} s, {size / 1e6:.1f} MB")
+        with run.connect() as connection:
+            atlas = Atlas(Tables(connection), run.manifest["settings"], is_public=True)
+            started = time.perf_counter()
+            size = len(public_page(atlas, [], {}).encode())
+        print(f"release/report.html: {time.perf_counter() - started:.2f} s, {size / 1e6:.1f} MB")
 
 
 if __name__ == "__main__":

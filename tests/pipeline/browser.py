@@ -14,8 +14,20 @@ _QUIET = [
     "--disable-quic",
     "--no-first-run",
 ]
-_CELLS = "rows => rows.map(row => [row.dataset.code, ...[...row.cells].map(c => c.textContent)])"
-_COLUMNS = ["code", "place", "estimate", "interval", "_", "cv", "sample", "population", "quality"]
+_CELLS = """rows => rows.map(row => [
+    row.dataset.code, ...[...row.cells].slice(0, -1).map(cell => cell.textContent),
+    ...[...row.lastChild.children].map(part => part.textContent),
+])"""
+_COLUMNS = [
+    *("code", "place", "estimate", "interval", "_", "cv", "sample", "population"),
+    *("quality", "reason"),
+]
+_PUBLIC_FLAGS = {
+    "Acceptable": "ok",
+    "Caution": "caution",
+    "Suppressed": "suppressed",
+    "No value": "missing",
+}
 
 
 @contextmanager
@@ -33,9 +45,9 @@ def chromium():
 
 
 @contextmanager
-def opened(browser, report, width=1366):
+def opened(browser, report, width=1366, **device):
     """Yield a drawn page. On leaving, it must have complained of nothing and asked for nothing."""
-    page = browser.new_page(viewport={"width": width, "height": 768}, offline=True)
+    page = browser.new_page(viewport={"width": width, "height": 768}, offline=True, **device)
     faults, address = [], report.resolve().as_uri()
     page.on("console", lambda message: faults.append(message.text))
     page.on("pageerror", lambda error: faults.append(str(error)))
@@ -79,7 +91,10 @@ def released(run, model, indicator, level, where="true"):
 
 
 def assert_table_shows(page, expected):
-    table = table_of(page)
+    table = table_of(page).replace({"quality": _PUBLIC_FLAGS})
+    if page.locator("#internal").count():  # the office sees the counts that the release hides
+        table.loc[expected.index[expected["n_sample"].isna()], "sample"] = ""
+        table.loc[expected.index[expected["population"].isna()], "population"] = ""
     assert len(expected)
     assert sorted(table.index[table["quality"] != "missing"]) == sorted(expected.index)
     for code, row in expected.iterrows():
@@ -117,3 +132,13 @@ def assert_map_shows(page, expected, column="estimate"):
         else:
             position = colours.index(fill)
             assert edges[position] - slack <= row[column] < edges[position + 1]
+
+
+def accessibility_faults(page):
+    """Return what axe-core finds, under all its rules for WCAG 2.2 AA and good practice."""
+    from axe_playwright_python.sync_playwright import Axe
+
+    tags = ["wcag2a", "wcag2aa", "wcag21a", "wcag21aa", "wcag22aa", "best-practice"]
+    found = Axe().run(page, options={"runOnly": tags, "resultTypes": ["violations"]}).response
+    assert len(found["passes"]) > 25
+    return [(fault["id"], fault["nodes"][0]["html"]) for fault in found["violations"]]

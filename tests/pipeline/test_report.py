@@ -23,6 +23,8 @@ from sae.pipeline.settings.loading import load_settings
 from sae.report import payload, workbook
 from sae.report.atlas import Atlas
 from sae.report.build import write_report
+from sae.report.exports import geojson_files, map_pictures
+from sae.report.public import public_page
 from sae.report.tables import Tables
 from tests.pipeline import browser as pages
 from tests.pipeline.mapped import wavy_grid, write_boundaries
@@ -251,10 +253,78 @@ def test_the_page_holds_no_suppressed_value(run, tmp_path):
             assert old["layer"][2]["mark"]["type"] == "circle"
 
 
+def test_the_report_says_at_once_that_it_is_internal(page):
+    page.set_viewport_size({"width": 360, "height": 740})
+    page.evaluate("scrollTo(0, 0)")
+    assert page.inner_text("#internal").startswith("Internal.")
+    assert page.locator("#internal").bounding_box()["y"] < 40
+
+
+def test_the_report_says_which_estimates_are_withheld_and_why(page, run):
+    choose(page, model="direct")
+    rows = pages.released(run, "direct", "fgt0", "district", EVERYONE)
+    reasons = pages.table_of(page)["reason"]
+    assert set(reasons.index[reasons != ""]) == set(rows.index[rows["quality"] == "suppressed"])
+    choose(page, model="main", line="low")
+    page.fill("#search", "CV above")
+    assert set(pages.table_of(page)["reason"]) == {"CV above 0.25"}
+    counts = page.locator("#withheld td:last-child").all_inner_texts()
+    n_withheld = (run.table("results.release")["quality"] == "suppressed").sum()
+    assert sum(int(count.replace(",", "")) for count in counts) == n_withheld
+
+
+def test_the_report_shows_no_folder_and_no_database_address(run, tmp_path):
+    changes = {
+        "delivery": {"postgres": "postgresql://clerk:***@db.example/poverty"},
+        "census": {"path": "C:\\Users\\clerk\\census.dta"},
+    }
+    patch = f"json_merge_patch(settings, '{json.dumps(changes)}')"
+    text = rebuilt(run, tmp_path, f"update meta.run set settings = {patch}").read_text("utf-8")
+    assert all(name in text for name in ("delivery.postgres", "census.dta", "survey.csv"))
+    for hidden in ("clerk", "db.example", run.path.parents[2].name + "/"):
+        assert hidden not in text
+
+
+def test_the_public_page_is_sealed_and_shows_the_release(browser, run):
+    report = run.path / "release/report.html"
+    assert run.manifest["outputs"]["release/report.html"]["n_bytes"] == report.stat().st_size
+    with pages.opened(browser, report) as page:
+        rates = pages.released(run, "main", "fgt0", "district", EVERYONE)
+        pages.assert_table_shows(page, rates)
+        pages.assert_map_shows(page, rates)
+        assert page.title() == SCRIPT
+        links = page.eval_on_selector_all("#downloads a", "all => all.map(a => a.href)")
+    files = {path.resolve().as_uri() for path in report.parent.rglob("*.*") if path != report}
+    assert set(links) == files
+    text = report.read_text("utf-8") + json.dumps(embedded(report))
+    private = [run.id, run.path.parents[2].name + "/", "survey.csv", "://", "CV above 0.25"]
+    private += [*run.table("meta.inputs")["sha256"], "extreme welfare", "warehouse"]
+    assert [word for word in private if word in text] == []
+
+
+def test_the_exports_come_again_byte_for_byte_without_the_internal_tables(run, tmp_path):
+    copy = tmp_path / "warehouse.duckdb"
+    copy.write_bytes((run.path / "warehouse.duckdb").read_bytes())
+    with duckdb.connect(copy) as connection:
+        connection.execute(
+            "create table kept as from results.release; drop schema results cascade; "
+            "drop schema audit cascade; drop schema meta cascade; drop schema model cascade; "
+            "create schema results; create table results.release as from kept"
+        )
+        atlas = Atlas(Tables(connection), run.manifest["settings"], is_public=True)
+        maps, folder = dict(map_pictures(atlas)), run.path / "release"
+        made = {f"maps/{name}.svg": picture.svg() for name, picture in maps.items()}
+        made |= dict(geojson_files(atlas))
+        made["report.html"] = public_page(atlas, [path.name for path in folder.iterdir()], maps)
+    assert len(made) == 9
+    for name, text in made.items():
+        assert (folder / name).read_text("utf-8") == text, name
+
+
 def test_nothing_handed_on_points_to_a_household(run):
     assert run.sql("from audit.checks where detail like '%rows 57%'").shape[0]
     report, release = run.path / "report.html", run.path / "release"
-    files = (report, *release.rglob("*.svg"), *release.glob("*.geojson"))
+    files = (report, release / "report.html", *release.rglob("*.svg"), *release.glob("*.geojson"))
     for text in (json.dumps(embedded(report)), *(f.read_text(encoding="utf-8") for f in files)):
         assert not re.search(r"(?<![\w+/])H\d{5}|rows 57|7,?654,?321|survey_row", text)
 
@@ -372,7 +442,12 @@ def test_names_come_from_a_table_and_ranks_stand_in_for_a_map(browser, tmp_path)
     names = pd.DataFrame({"state": "north", "code": [1, 2], "label": ["Évora", "Beja"]})
     names.to_csv(tmp_path / "names.csv", index=False)
     given = {"path": "names.csv", "codes": {"district": "code"}, "columns": {"district": "label"}}
-    run = sae.run(write_pipeline(tmp_path, report={"indicator": "mean", "names": given}))
+    (tmp_path / "own.po").write_text('msgid "Places"\nmsgstr "Concelhos"\nmsgid "x"\nmsgstr "y"')
+    report = {"indicator": "mean", "names": given, "language": "pt-PT", "catalogue": "own.po"}
+    run = sae.run(write_pipeline(tmp_path, report=report))
+    public = (run.path / "release/report.html").read_text("utf-8")
+    assert all(text in public for text in ('lang="pt-PT"', "Concelhos", "Bem-estar médio"))
+    assert "'x'" in run.sql("from audit.checks where name = 'catalogue'")["detail"].item()
     means = pages.released(run, "main", "mean", "district")
     with pages.opened(browser, run.path / "report.html") as page:
         pages.assert_table_shows(page, means)
@@ -389,6 +464,8 @@ def test_names_come_from_a_table_and_ranks_stand_in_for_a_map(browser, tmp_path)
         ({"model": "mian"}, "Did you mean 'main'"),
         ({"maps": ["gini"]}, "report.maps: the run has no 'gini'"),
         ({"line": "food"}, "report.line"),
+        ({"language": "de"}, "no words for the language 'de'"),
+        ({"language": "es", "catalogue": "absent.po"}, "Cannot open the catalogue .*absent.po"),
         ({"names": {"columns": {"district": "NAME"}}}, "give a `path`"),
         ({"names": {"path": "a.csv", "columns": {"town": "NAME"}}}, "not in `geography.levels`"),
     ],

@@ -60,8 +60,8 @@ class Picture {
     const fills = new Set(places.map(fillOf));
     byId("legend").replaceChildren(
       html("div", { class: "ramp" }, ...ramp),
-      fills.has("url(#hatch)") ? legendKey("is-suppressed", "Suppressed") : "",
-      fills.has("var(--missing)") || atlas.strays ? legendKey("is-missing", "No value") : "",
+      fills.has("url(#hatch)") ? legendKey("is-suppressed", _("Suppressed")) : "",
+      fills.has("var(--missing)") || atlas.strays ? legendKey("is-missing", _("No value")) : "",
     );
     return marks;
   }
@@ -104,7 +104,7 @@ class Picture {
     const axis = ticks.flatMap((tick) => [
       svg("path", { class: "grid", d: `M${x(tick)} ${top - 4}V${height}` }),
       svg("text", { x: x(tick), y: 12, "text-anchor": "middle" }, [
-        written(tick, isCv ? PERCENT : view.unit).replace(/\.0+%/, "%"),
+        tickLabel(tick, isCv ? PERCENT : view.unit),
       ]),
     ]);
     this.root.style.setProperty("--dot", `${dot / 2}px`);
@@ -112,11 +112,11 @@ class Picture {
     this.root.replaceChildren(svg("g", {}, axis), svg("g", {}, marks));
     const leftOut = written(order.length - known.length, COUNT);
     byId("legend").replaceChildren(
-      legendKey("dot", "Ok"),
-      legendKey("dot caution", "Caution"),
-      isCv ? "" : html("span", {}, "Lines are 95% intervals."),
-      every > 1 ? html("span", {}, `One place in ${every} is drawn.`) : "",
-      known.length < order.length ? html("span", {}, `Suppressed or missing, and not drawn: ${leftOut}.`) : "",
+      legendKey("dot", this.atlas.flags.ok),
+      legendKey("dot caution", this.atlas.flags.caution),
+      isCv ? "" : html("span", {}, _("Lines are 95% intervals.")),
+      every > 1 ? html("span", {}, _("One place in {count} is drawn.", { count: every })) : "",
+      known.length < order.length ? html("span", {}, _("Suppressed or missing, and not drawn: {count}.", { count: leftOut })) : "",
     );
     return marks;
   }
@@ -136,6 +136,18 @@ class Picture {
     tip.style.top = `${beside(y, tip.offsetHeight, canvas.height)}px`;
   }
 
+  // The picture stays one tab stop, and a zoomed map follows the keys.
+  moveTo(mark) {
+    if (this.isMap && this.zoom.factor > 1) {
+      const { x, y, width, height } = mark.getBBox();
+      Object.assign(this.zoom, { x: (x + width / 2) / this.atlas.extent[0], y: (y + height / 2) / this.atlas.extent[1] });
+      this.frame();
+    }
+    this.root.querySelector("[tabindex='0']").setAttribute("tabindex", -1);
+    mark.setAttribute("tabindex", 0);
+    mark.focus();
+  }
+
   listen() {
     const { root, zoom } = this;
     const markOf = (event) => event.target.closest("[data-place]");
@@ -151,17 +163,21 @@ class Picture {
       last = event;
       this.describe(markOf(event), event);
     });
-    root.addEventListener("pointerleave", () => this.describe(null));
+    // A finger leaves as soon as it has tapped.
+    root.addEventListener("pointerleave", (event) => event.pointerType === "touch" || this.describe(null));
+    root.addEventListener("click", (event) => this.describe(markOf(event), event));
     // A focus listener on the SVG itself would make it a tab stop.
     const canvas = byId("canvas");
     canvas.addEventListener("focusin", (event) => this.describe(markOf(event)));
     canvas.addEventListener("focusout", () => this.describe(null));
     canvas.addEventListener("keydown", (event) => {
-      const step = { ArrowDown: 1, ArrowRight: 1, ArrowUp: -1, ArrowLeft: -1 }[event.key];
+      const { marks } = this;
+      const at = marks.indexOf(markOf(event));
+      const to = { ArrowDown: at + 1, ArrowRight: at + 1, ArrowUp: at - 1, ArrowLeft: at - 1, Home: 0, End: marks.length - 1 }[event.key];
       if (event.key === "Escape") this.describe(null);
-      if (!step || !markOf(event)) return;
+      if (at < 0 || to === undefined) return;
       event.preventDefault();
-      this.marks[this.marks.indexOf(markOf(event)) + step]?.focus();
+      if (marks[to]) this.moveTo(marks[to]);
     });
     byId("zoom").addEventListener("click", ({ target }) => {
       zoom.factor = Math.min(32, Math.max(1, zoom.factor * (target.dataset.factor ?? 1)));
@@ -181,13 +197,13 @@ function tipLines(view, place) {
   const { names, parents } = view.places;
   const flag = view.flag(place);
   const [interval, cv] = [intervalOf(view, place), written(view.cv[place], PERCENT)];
-  const value = written(view.estimate[place], view.unit) || (flag === "suppressed" ? "Suppressed" : "No estimate");
+  const value = written(view.estimate[place], view.unit) || (flag === "suppressed" ? _("Suppressed") : _("No value"));
   return [
     html("b", {}, html("bdi", {}, names[place])),
     html("span", { class: "note" }, html("bdi", {}, parents[place])),
     html("strong", {}, value),
-    html("span", {}, interval && `95% interval: ${interval}`),
-    html("span", {}, [cv && `CV ${cv}`, flag === "caution" && "use with caution"].filter(Boolean).join(", ")),
+    html("span", {}, interval && _("95% interval: {interval}", { interval })),
+    html("span", {}, [cv && `${_("CV")} ${cv}`, flag === "caution" && _("use with caution"), view.why(place)].filter(Boolean).join(", ")),
   ];
 }
 
@@ -196,6 +212,11 @@ const fullName = ({ names, parents }, place) =>
   parents[place] ? `${names[place]}\u200e, ${parents[place]}` : names[place];
 const shortened = (text, most) => (text.length > most ? `${text.slice(0, most - 1)}…` : text);
 const legendKey = (kind, label) => html("span", {}, html("i", { class: `swatch ${kind}` }), label);
+
+function tickLabel(steps, unit) {
+  const isWhole = unit.isPercent && steps % 10 ** unit.decimals === 0;
+  return isWhole ? written(steps / 10 ** unit.decimals, { ...unit, decimals: 0 }) : written(steps, unit);
+}
 
 function roundTicks(low, high, count) {
   const rough = Math.max((high - low) / Math.max(count, 2), 1);

@@ -10,11 +10,11 @@ class Explorer {
     this.wanted = { ...(atlas.views[0].indicator === "n_poor" ? nearestView(this.views, atlas.views[0]) : this.views[0]) };
     this.measure = rates.length && atlas.views[0].indicator === "n_poor" ? "poor" : "estimate";
     const options = {
-      model: atlas.models.map((model) => [model, model]),
+      model: atlas.models,
       indicator: this.views.map((view) => [view.indicator, view.name]),
-      line: this.views.filter((view) => view.line).map((view) => [view.line, view.line]),
+      line: this.views.filter((view) => view.line).map((view) => [view.line, view.lineLabel]),
       level: atlas.levels.map((level) => [level.name, level.label]),
-      group: this.views.map((view) => [view.group, view.group || "Everyone"]),
+      group: this.views.map((view) => [view.group, view.groupLabel]),
     };
     for (const key of DIMENSIONS) this.offer(key, new Map(options[key]));
     byId("measures").addEventListener("change", ({ target }) => {
@@ -55,9 +55,9 @@ class Explorer {
       input.parentElement.hidden = input.value === "poor" && !poor;
     }
     const isCv = this.measure === "cv";
-    const where = shown.places.isNation ? "Whole country" : `By ${shown.level}`;
-    const scope = [where, shown.group, `model ${shown.model}`].filter(Boolean).join(" · ");
-    byId("view-title").textContent = isCv ? `${shown.label}: coefficient of variation` : shown.label;
+    const model = new Map(this.atlas.models).get(shown.model);
+    const scope = [shown.places.scope, shown.group && shown.groupLabel, model].filter(Boolean).join(" · ");
+    byId("view-title").textContent = isCv ? _("{indicator}: coefficient of variation", { indicator: shown.label }) : shown.label;
     byId("view-note").textContent = scope;
     byId("table-note").replaceChildren(html("b", {}, shown.label), html("span", { class: "note" }, ` · ${scope}`));
     this.picture.show(shown, isCv);

@@ -2,8 +2,9 @@
 
 const FIRST_ROWS = 20;
 const MOST_PRINTED = 300;
+const MOST_ADDED = 2000;
 const TONES = { ok: "good", caution: "warn" };
-const alphabet = new Intl.Collator(undefined, { numeric: true });
+const alphabet = new Intl.Collator(document.documentElement.lang, { numeric: true });
 const folded = (text) => text.normalize("NFKD").replace(/\p{M}/gu, "").toLowerCase();
 
 class PlaceTable {
@@ -20,9 +21,13 @@ class PlaceTable {
     }
     byId("search").addEventListener("input", () => this.show(this.view));
     byId("more").addEventListener("click", () => {
-      this.limit *= 5;
+      const firstNew = this.limit;
+      this.limit += Math.min(4 * this.limit, MOST_ADDED);
       this.draw(this.limit);
+      // The button may be gone, and the reader goes on from the new rows.
+      Object.assign(byId("rows").children[firstNew], { tabIndex: -1 }).focus();
     });
+    byId("save")?.addEventListener("click", () => this.save());
     addEventListener("beforeprint", () => this.draw(Math.max(this.limit, MOST_PRINTED)));
     addEventListener("afterprint", () => this.draw(this.limit));
   }
@@ -31,7 +36,7 @@ class PlaceTable {
     const { places } = view;
     places.searched ??= places.names.map((name, at) => folded(`${name} ${places.parents[at]} ${places.codes[at]}`));
     const words = folded(byId("search").value).split(/\s+/);
-    const isFound = (place) => words.every((word) => places.searched[place].includes(word));
+    const isFound = (place) => words.every((word) => places.searched[place].includes(word) || view.why(place).toLowerCase().includes(word));
     this.view = view;
     this.found = view.quality.map((_, place) => place).filter(isFound).sort(this.comparison());
     this.range = rangeOf(view.estimate, view.lower, view.upper);
@@ -53,9 +58,9 @@ class PlaceTable {
 
   draw(limit) {
     const shown = this.found.slice(0, limit);
-    const counts = [shown, this.found].map((places) => written(places.length, COUNT));
+    const [count, total] = [shown, this.found].map((places) => written(places.length, COUNT));
     byId("rows").replaceChildren(...shown.map((place) => this.row(place)));
-    byId("tally").textContent = shown.length ? `Showing ${counts.join(" of ")}.` : "No place matches.";
+    byId("tally").textContent = shown.length ? _("Showing {count} of {total}.", { count, total }) : _("No place matches.");
     byId("more").hidden = shown.length === this.found.length;
   }
 
@@ -67,15 +72,43 @@ class PlaceTable {
     return html(
       "tr",
       { "data-code": codes[place] },
-      html("td", { title: codes[place] }, html("bdi", {}, names[place]), html("span", { class: "note" }, html("bdi", {}, parents[place]))),
+      html("th", { scope: "row", title: codes[place] }, html("bdi", {}, names[place]), html("span", { class: "note" }, html("bdi", {}, parents[place]))),
       number(written(view.estimate[place], view.unit)),
       number(intervalOf(view, place)),
       html("td", { class: "range" }, view.estimate[place] === null ? "" : this.interval(place)),
       number(written(view.cv[place], PERCENT), "minor"),
       number(written(view.sample[place], COUNT), "minor"),
       number(written(view.population[place], COUNT), "minor"),
-      html("td", { class: "flag" }, html("span", { class: `badge ${TONES[flag] ?? ""}` }, flag)),
+      html("td", { class: "flag" }, html("span", { class: `badge ${TONES[flag] ?? ""}` }, view.flagLabel(place)), html("span", { class: "note" }, view.why(place))),
     );
+  }
+
+  // Works when the page travels without the release's files.
+  save() {
+    const { view } = this;
+    const { decimal } = language.symbols;
+    const { names, parents, codes } = view.places;
+    // The apostrophe keeps a spreadsheet from taking a name for a formula.
+    const text = (value) => `"${value.replace(/^[=+\-@\t\r]/, "'$&").replaceAll('"', '""')}"`;
+    const number = (steps, { decimals }) => (steps === null ? "" : (steps / 10 ** decimals).toFixed(decimals).replace(".", decimal));
+    const sign = view.unit.isPercent ? " (%)" : "";
+    const columns = [
+      [_("Code"), (at) => text(codes[at])],
+      [_("Place"), (at) => text(names[at])],
+      [_("Part of"), (at) => text(parents[at])],
+      [byId("table-note").textContent + sign, (at) => number(view.estimate[at], view.unit)],
+      [_("Lower end of the 95% interval") + sign, (at) => number(view.lower[at], view.unit)],
+      [_("Upper end of the 95% interval") + sign, (at) => number(view.upper[at], view.unit)],
+      [`${_("CV")} (%)`, (at) => number(view.cv[at], PERCENT)],
+      [_("Sample"), (at) => number(view.sample[at], COUNT)],
+      [_("Population"), (at) => number(view.population[at], COUNT)],
+      [_("Quality"), (at) => text(view.flagLabel(at))],
+    ];
+    const rows = [columns.map(([name]) => text(name)), ...this.found.map((at) => columns.map(([, cell]) => cell(at)))];
+    const lines = rows.map((row) => `${row.join(decimal === "," ? ";" : ",")}\r\n`);
+    const href = URL.createObjectURL(new Blob(["\ufeff", lines.join("")], { type: "text/csv" }));
+    html("a", { href, download: `${[view.indicator, view.line, view.level].filter(Boolean).join("_")}.csv` }).click();
+    setTimeout(() => URL.revokeObjectURL(href), 60_000);
   }
 
   interval(place) {

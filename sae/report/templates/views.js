@@ -5,15 +5,22 @@ const DIMENSIONS = ["level", "indicator", "line", "model", "group"]; // the last
 const PERCENT = { decimals: 1, isPercent: true };
 const COUNT = { decimals: 0, isPercent: false };
 const byId = (id) => document.getElementById(id);
+const language = {}; // `words` and `symbols`, which come with the data
+
+// Translates a message. Its text must be one literal, so that the catalogues find it.
+const _ = (message, values) => language.words[message].replace(/\{(\w+)\}/g, (all, name) => values[name]);
 
 async function loadAtlas() {
   const bytes = Uint8Array.from(atob(byId("data").textContent), (letter) => letter.charCodeAt(0));
   const stream = new Blob([bytes]).stream().pipeThrough(new DecompressionStream("deflate"));
   const atlas = await new Response(stream).json();
+  Object.assign(language, { words: atlas.words, symbols: atlas.symbols });
   for (const view of atlas.views) {
     for (const [name, position] of Object.entries(view.columns)) view[name] = atlas.columns[position];
     view.places = atlas.levels.find((level) => level.name === view.level);
     view.flag = (place) => atlas.qualities[view.quality[place]];
+    view.flagLabel = (place) => atlas.flags[view.flag(place)];
+    view.why = (place) => atlas.reasons[view.reason[place]] ?? "";
   }
   return atlas;
 }
@@ -27,13 +34,16 @@ function nearestView(views, wanted) {
 // Numbers arrive as whole steps of their last digit.
 function written(steps, { decimals, isPercent }) {
   if (steps === null) return "";
+  const { decimal, group, percent, hasLakhs } = language.symbols;
   const digits = { minimumFractionDigits: decimals, maximumFractionDigits: decimals };
-  return (steps / 10 ** decimals).toLocaleString("en-US", digits) + (isPercent ? "%" : "");
+  const english = (steps / 10 ** decimals).toLocaleString(hasLakhs ? "en-IN" : "en-US", digits);
+  const text = english.replace(/[,.]/g, (mark) => (mark === "," ? group : decimal));
+  return isPercent ? percent.replace("0", text) : text;
 }
 
 function intervalOf(view, place) {
-  const ends = [view.lower[place], view.upper[place]];
-  return ends.includes(null) ? "" : ends.map((end) => written(end, view.unit)).join(" to ");
+  const [lower, upper] = [view.lower[place], view.upper[place]].map((end) => written(end, view.unit));
+  return lower && upper ? _("{lower} to {upper}", { lower, upper }) : "";
 }
 
 function rangeOf(...columns) {
