@@ -90,7 +90,6 @@ class Atlas:
     ) -> None:
         self.tables, self.settings, self.is_public = tables, settings, is_public
         self.language = language or english()
-        self.source = self._source()
         self.groups = {"": self.language(N_("Everyone"))}  # the label of each `Key.group`
         self.hierarchy: list[str] = list(settings["geography"]["levels"])
         self.area: str = settings["geography"]["area"]
@@ -98,6 +97,7 @@ class Atlas:
         self._unblanked: dict[Key, dict[str, np.ndarray]] = {}
         self.shapes = tables.records("report.shapes")
         self.names = {tuple(row["codes"]): row["name"] for row in tables.records("report.names")}
+        self.source = self._source()
         self.reasons: list[str] = [reason for (reason,) in self._distinct("_reason") if reason]
         present = {level for (level,) in self._distinct("level")}
         self.levels = {n: self._level(n) for n in (NATIONAL, *self.hierarchy) if n in present}
@@ -145,8 +145,8 @@ class Atlas:
     def _source(self) -> str | None:
         """Return the query of the rows, with the `_reason` of each that is withheld."""
         if self.is_public:
-            has_reasons = "withheld" in self.tables.frame("from results.release limit 0")
-            reason = "withheld" if has_reasons else "null::text"
+            last = self.tables.frame("from results.release limit 0").columns[-1]
+            reason = last if last in ("withheld", "_withheld") else "null::text"
             return f"(select *, {reason} as _reason from results.release)"
         if "results.estimates" not in self.tables:
             return None
@@ -230,11 +230,12 @@ class Atlas:
         rows = execute(
             f"select dense_rank() over (order by {_in_order(path or ['level'])}) - 1 as _place, "
             f"{quoted(_BLANKED)}, n_sample, population, "
-            "list_position($2::text[], _reason) - 1 as reason, "
+            "list_position($2::text[], _reason) - 1 as _why, "
             f"list_position({list(QUALITIES)}, quality) - 1 as quality {source} order by {labels}",
             [level, self.reasons],
         ).df()
         columns = {name: rows[name].to_numpy(float, na_value=np.nan) for name in rows}
+        columns["reason"] = columns.pop("_why")  # a `by` column may have this name
         places, start = columns.pop("_place").astype(int), 0
         for model, indicator, line, *values, n_rows in counted:
             pairs = [pair for pair in zip(by, values, strict=True) if pair[1] is not None]

@@ -104,7 +104,7 @@ def scope(atlas: Atlas, _: Language) -> Iterator[str]:
             "A unit is poor if its welfare is strictly below the poverty line; {lines}.",
             lines=_.joined(_line(atlas, name, line, _) for name, line in lines.items()),
         )
-    if survey:
+    if survey and (DIRECT in atlas.models or not atlas.is_public):
         yield _design(survey, _)
     if survey and (survey.get("imputation") or not isinstance(survey["welfare"], str)):
         yield _(
@@ -161,7 +161,8 @@ def _model(atlas: Atlas, name: str) -> Iterator[str]:
     selection = settings["selection"] | (model.get("selection") or {})
     if uses_selection and selection["method"] == "lasso":
         yield _selection(selection)
-    if benchmark := model["benchmark"]:
+    is_shown = f"{name}_benchmarked" in atlas.models or not atlas.is_public
+    if is_shown and (benchmark := model["benchmark"]):
         figures = "external figures" if benchmark["path"] else "the direct estimates"
         yield (
             f"In {name}_benchmarked, the estimates are adjusted by "

@@ -41,6 +41,8 @@ def test_the_report_has_its_sentence(toy):
     page = (toy.run.path / "report.html").read_text("utf-8")
     assert "The model main is a regression of each indicator" in page
     assert "Least squares" in page
+    public = (toy.run.path / "release/report.html").read_text("utf-8")
+    assert "The method is called “Least squares”." in public
 
 
 def test_a_study_scores_it_in_other_processes(toy):

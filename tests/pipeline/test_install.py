@@ -54,6 +54,8 @@ def test_the_wheel_runs_the_demo(installed):
     assert f"{modelled['estimate'].max():.1%}" in shown
     assert "What to try next" in shown
     assert (run.path / "report.html").exists()
+    catalogues = {path.name for path in (folder / "site/sae/report/locales").iterdir()}
+    assert catalogues == {"messages.pot", "es.po", "fr.po", "pt.po"}
     assert len(pd.read_csv(run.path / "release" / "estimates.csv")) == len(run.estimates)
 
 

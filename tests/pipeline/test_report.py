@@ -261,9 +261,12 @@ def test_the_report_says_at_once_that_it_is_internal(page):
 
 
 def test_the_report_says_which_estimates_are_withheld_and_why(page, run):
-    choose(page, model="direct")
-    rows = pages.released(run, "direct", "fgt0", "district", EVERYONE)
+    choose(page, model="direct", line="low")
+    rows = pages.released(run, "direct", "fgt0", "district", "sex is null and line = 'low'")
     reasons = pages.table_of(page)["reason"]
+    confidential = rows.index[rows["withheld"] == "confidential"]
+    assert len(confidential)
+    assert reasons[confidential].str.match(r"confidential: \w").all()
     assert set(reasons.index[reasons != ""]) == set(rows.index[rows["quality"] == "suppressed"])
     choose(page, model="main", line="low")
     page.fill("#search", "CV above")

@@ -20,7 +20,7 @@ from sae.report.workbook import workbook
     "exports",
     settings=(
         *("name", "seed", "survey", "census", "geography", "selection"),
-        *("indicators", "models", "quality", "report"),
+        *("indicators", "models", "quality", "confidentiality", "release", "report"),
     ),
 )
 def run(job: Job) -> None:
