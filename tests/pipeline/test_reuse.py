@@ -18,7 +18,9 @@ import sae
 from sae.cli.inspecting import verify
 from sae.cli.running import deliver
 from sae.errors import AuditError, InputError, SettingsError
+from sae.estimation.execution import Execution
 from sae.estimation.results import Note
+from sae.pipeline.job import Job
 from sae.pipeline.runner import Options, execute
 from sae.pipeline.runs import keys
 from sae.pipeline.runs.diff import released_estimates
@@ -27,6 +29,8 @@ from sae.pipeline.runs.output import Output
 from sae.pipeline.runs.reuse import find_reusable
 from sae.pipeline.settings.loading import load_settings
 from sae.pipeline.stages import STAGES
+from sae.pipeline.warehouse.connection import Warehouse
+from sae.pipeline.warehouse.templates import Templates
 from sae.resources import shipped
 from tests.pipeline.finished import assert_same_tables, edit, stages_that
 from tests.pipeline.random_edits import Office, write
@@ -371,6 +375,37 @@ def test_revisions_block_though_latest_is_lost_and_the_warehouse_is_held(file):
             sae.run(file)
         analyst.communicate(b"\n")
     assert sae.open_run(file).id == good.id
+
+
+@pytest.mark.parametrize("is_copied", [True, False])
+def test_revisions_block_though_the_runs_are_removed(file, is_copied):
+    good, latest = sae.open_run(file), file.parent / "out/latest"
+    fault = "cannot be compared with.*" + good.id
+    if is_copied:
+        latest.unlink()
+        shutil.copytree(good.path, latest, ignore=shutil.ignore_patterns("*.duckdb"))
+        fault = f"estimates of run {good.id} are gone or have moved"
+    edit(file, revisions={})
+    settings = load_settings(file)
+    warehouse = Warehouse(shutil.copy(good.path / "warehouse.duckdb", file.parent), Templates())
+    warehouse.connection.execute("update results.publishable set estimate = 2 * estimate")
+    shutil.rmtree(good.path)
+    with pytest.raises(AuditError, match=fault):
+        STAGES["revisions"](Job(settings, file, file.parent, file.parent, warehouse, Execution(1)))
+    warehouse.close()
+
+
+def test_a_release_in_percentages_is_no_revision(file):
+    view = file.parent / "sql/results/release.sql"
+    view.parent.mkdir()
+    view.write_text(
+        "create view results.release as "
+        "select * replace (100 * estimate as estimate) from results.estimates"
+    )
+    edit(file, models=None)
+    sae.run(file)
+    edit(file, revisions={"max_errors": 0})
+    assert sae.run(file).status == "published"
 
 
 def test_revisions_are_measured_from_what_was_published_and_not_from_an_edited_copy(file):

@@ -6,7 +6,7 @@ from typing import Any
 import duckdb
 import pandas as pd
 
-from sae.errors import InputError
+from sae.errors import AuditError, InputError
 from sae.pipeline.runs.manifest import RELEASE, discrepancies
 from sae.pipeline.runs.opening import Run, require_intact
 from sae.pipeline.runs.output import Output
@@ -43,12 +43,20 @@ def released_estimates(run: Run) -> pd.DataFrame:
     """Return what a run has published, from whichever copy is as the run left it.
 
     The release comes first: an analyst may hold the warehouse, and then nobody else can read it.
+    But an office's own SQL may release other units, such as percentages, than a new run has.
     """
     name = f"{RELEASE}/estimates.parquet"
-    if not any(discrepancies(run.path, among=name.__eq__)):
-        return pd.read_parquet(run.path / name)
-    require_intact(run, FILES.__contains__, f"Its {name} cannot stand in for that.")
-    return run.table("results.release")
+    is_intact = not any(discrepancies(run.path, among=name.__eq__))
+    if not is_intact or run.manifest["settings"].get("sql"):
+        try:
+            require_intact(run, FILES.__contains__, f"Its {name} cannot stand in for that.")
+            tables = run.sql("select name from (show all tables) where schema = 'results'")["name"]
+            is_early = "publishable" not in set(tables)
+            return run.estimates if is_early else run.table("results.publishable")
+        except (AuditError, InputError):
+            if not is_intact:
+                raise
+    return pd.read_parquet(run.path / name)
 
 
 def changed_estimates(

@@ -19,8 +19,6 @@ from sae.pipeline.warehouse.templates import identifiers, literal, same
 from sae.platforms import shell_word
 from sae.spec.specification import DIRECT
 
-# It depends on which run is published. It comes last, since no later stage could be reused.
-
 _ESTIMATES = re.compile(r'"?\bresults"?\s*\.\s*"?estimates\b"?', re.IGNORECASE)
 
 
@@ -104,6 +102,7 @@ def _check_disclosure(job: Job) -> None:
         raise AuditError(f"{detail} {remedy}")
 
 
+# It depends on which run is published. It comes last, since no later stage could be reused.
 @stage(
     "revisions",
     settings=("output", "revisions", "geography", "indicators"),
@@ -114,8 +113,8 @@ def revisions(job: Job) -> None:
     output, limits = Output(job.settings.output), job.settings.revisions
     if limits is None:
         return
-    latest = output.latest_id()
-    if latest is None:
+    published = output.last_published()
+    if published is None:
         job.note(Note("revisions", "Nothing is published yet, so nothing is revised.", "info"))
         return
     # Released figures may be rounded, and like is compared with like.
@@ -126,7 +125,7 @@ def revisions(job: Job) -> None:
         f"left join results.publishable as p on {same((*labels, 'indicator', 'line'), 'e', 'p')}"
     )
     settings = json.loads(job.settings.model_dump_json())
-    old = Run(output.folder(latest))
+    latest, old = published[0], Run(published[1])
     try:
         before = released_estimates(old)
     except (AuditError, InputError) as error:
