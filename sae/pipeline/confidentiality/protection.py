@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from functools import partial
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -116,6 +117,16 @@ class _Protection:
             hidden = self._hide_family(family, sources, of_mean if is_ge else {})
             if family.indicators[0].kind == "mean":
                 of_mean = hidden
+        if self.linked is not None:
+            self._hide_observed_values(self.linked, _twinned(keeping))
+
+    def _hide_observed_values(self, linked: Observed, models: Sequence[str]) -> None:
+        """However few are sampled, every simulation may put a quantile on the same household."""
+        ranked = [i for i in self.indicators if i.kind in ("quantile", "custom")]
+        for model, indicator in product(models, ranked):
+            n_equal = linked.count_equal(self.series.estimates([model], indicator))
+            is_few = (n_equal > 0) & (n_equal < self.rules.min_households)
+            self.series.hide([model], [indicator], is_few * Reason.VALUE_OF_A_HOUSEHOLD)
 
     def _hide_family(
         self,
@@ -140,8 +151,7 @@ class _Protection:
             is_one = sources[models].is_observed
             costs[DIRECT,] += _MAP * is_one * costs[models]
             if family.lines and not family.is_sum:  # the line is withheld for the survey's sake
-                reasons, risk = sources[models].judge(Family(indicators))
-                judged[models] = reasons, risk
+                judged[models] = sources[models].judge(Family(indicators))
         costs[DIRECT,] += _MAP * np.any([self.nothing, *benchmarks.values()], axis=0)
         hidden = {m: start.get(m, self.nothing) | judged[m][1].is_confidential for m in sources}
         pending = list(sources)[::-1]

@@ -135,8 +135,9 @@ class Reader:
             f"inner join results.estimates as e on {same(self._labels, 'c', 'e')} "
             f"inner join results.release as r on {same(series, 'c', 'r')} "
             f"where c._reason not in {_NOT_SECRET} and if(r.model = c.model, {is_filled}, "
-            f"c.indicator != 'n_poor' and e.estimate not in (0, 1) "
-            f"and abs(r.estimate - e.estimate) < 1e-12 * abs(e.estimate))"
+            f"c.model in ? and c.indicator != 'n_poor' and e.estimate not in (0, 1) "
+            f"and abs(r.estimate - e.estimate) < 1e-12 * abs(e.estimate))",
+            [[DIRECT, *self._job.settings.models]],  # a twin may just repeat a harmless benchmark
         )
         for (model, indicator), rows in found.groupby(["model", "indicator"]):
             yield from self._name(f"{model} {indicator}", rows)
