@@ -83,9 +83,7 @@ def districts(table, model="direct", column="estimate"):
 
 
 def n_incomes(values):
-    return (
-        np.isclose(values.to_numpy()[:, None], SURVEY["income"].to_numpy(), 0, 1e-6).any(1).sum()
-    )
+    return np.isclose(values.to_numpy()[:, None], SURVEY["income"].to_numpy(), 0, 1e-6).any(1).sum()
 
 
 def reason(run, model, district, indicator):
