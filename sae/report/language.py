@@ -41,7 +41,7 @@ class Language:
     def __init__(self, tag: str = "en", catalogue: Path | None = None) -> None:
         """Raise `ValueError` if the language or the office's own catalogue cannot be used."""
         self.locale = _locale(tag)
-        self.tag = str(self.locale).replace("_", "-")
+        self.tag = str(self.locale).partition("@")[0].replace("_", "-")
         shipped = LOCALES / f"{self.locale.language}.po"
         self.is_model_made = shipped.exists()
         if not (self.is_model_made or catalogue or self.locale.language == "en"):
