@@ -102,6 +102,19 @@ def pooled(results: Sequence[Result], targets: Targets, has_negative_welfare: bo
     return Result(estimates, ChainMap(*every_table), with_new_notes(*(r.notes for r in results)))
 
 
+def with_errors_of(
+    estimates: pd.DataFrame, errors: Result, targets: Targets, has_negative_welfare: bool
+) -> pd.DataFrame:
+    """Keep the estimates, and take the MSEs and the intervals' reach from a pooled result."""
+    labels = ["level", *targets.keys, "indicator", "line"]
+    other = estimates[labels].merge(errors.estimates, how="left", on=labels)
+    other = other.set_axis(estimates.index)
+    shift = estimates["estimate"] - other["estimate"]
+    found = other[["lower", "upper"]].add(shift, axis=0).assign(mse=other["mse"])
+    table = estimates.assign(**found.fillna(estimates))
+    return summarise(table, targets, has_negative_welfare=has_negative_welfare)
+
+
 def with_new_notes(first: Sequence[Note], *others: Sequence[Note]) -> tuple[Note, ...]:
     """Return the first notes, and each kind of note that only the others have."""
     notes = list(first)

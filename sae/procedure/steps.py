@@ -24,7 +24,7 @@ from sae.estimation.data.terms import Number, Term, expand
 from sae.estimation.direct.estimator import estimate_direct, sampling_correlation
 from sae.estimation.execution import Execution
 from sae.estimation.indicators.definitions import Indicator, modelled
-from sae.estimation.pooling import pooled, with_new_notes, with_own_lines
+from sae.estimation.pooling import pooled, with_errors_of, with_new_notes, with_own_lines
 from sae.estimation.registry import Method, Step
 from sae.estimation.results import Result
 from sae.estimation.targets import Geography, Targets
@@ -313,9 +313,23 @@ class _PooledRun(ModelRun):
     def fitted(self) -> Step[Any]:
         return _with_all_notes([run.fitted for run in self._runs])
 
+    @cached_property
+    def _predicted(self) -> list[Result]:
+        return [run.predict() for run in self._runs]
+
     def predict(self) -> Result:
         is_signed = self._data.direct_survey().has_negative_welfare
-        return pooled([run.predict() for run in self._runs], self.targets, is_signed)
+        return pooled(self._predicted, self.targets, is_signed)
+
+    def benchmark(self, estimates: pd.DataFrame) -> Result:
+        """The figures of all places share the imputations, so their errors are not independent."""
+        moved = super().benchmark(estimates)
+        pairs = zip(self._runs, self._predicted, strict=True)
+        each = [run.benchmark(own.estimates) for run, own in pairs]
+        is_signed = self._data.direct_survey().has_negative_welfare
+        errors = pooled(each, self.targets, is_signed)
+        table = with_errors_of(moved.estimates, errors, self.targets, is_signed)
+        return replace(moved, estimates=table)
 
 
 def _with_all_notes(steps: Sequence[Step[Any]]) -> Step[Any]:

@@ -134,3 +134,16 @@ def test_the_data_before_imputing_are_left_out():
 def test_faults_are_named(change, arguments, words):
     with pytest.raises(sae.SaeError, match=words):
         sae.direct(change(held.stacked(WIDE)), **DIRECT | {"imputation": "imp"} | arguments)
+
+
+def test_benchmarked_errors_hold_what_the_imputations_of_all_places_share():
+    wide = WIDE.assign(y1=0.8 * WIDE["y1"], y3=1.2 * WIDE["y3"])
+    job = MODEL | {"report": None, "transform": "log", "replicates": 3, "benchmark": "state"}
+    job |= {"method": "census_eb", "indicators": ["mean"]}
+    found = quietly(sae.estimate, wide, CENSUS, **job | {"welfare": COLUMNS}).estimates
+    each = [quietly(sae.estimate, wide, CENSUS, **job | {"welfare": y}) for y in COLUMNS]
+    estimate, mse, freedom = by_hand(each)
+    np.testing.assert_allclose(found["estimate"], estimate, rtol=1e-3)
+    np.testing.assert_allclose(found["mse"], mse)
+    reach = stats.t.ppf(0.975, freedom) * np.sqrt(mse)
+    np.testing.assert_allclose(found["upper"] - found["estimate"], reach)
