@@ -27,7 +27,8 @@ expectations:
       subject: term
       found: "{term} computed as {detail}"
       expected: a code of its own for each combination
-      remedy: Put a mark between the parts, as in concat_ws('-', state, district).
+      remedy: Put a mark between the parts, as in concat_ws('-', state, district), and do not
+        compute long codes as floats.
 
   - type: expect_column_values_to_be_between
     kwargs: {column: n_faults, max_value: 0}
@@ -364,7 +365,7 @@ expectations:
       found: "{share:.1%} of the {source} unusable, for {reasons}; worst areas: {worst_areas}"
       expected: at most {max_value:.1%}
       remedy: Fill the gaps, remove any row of totals, leave those columns out, or raise
-        audit.max_missing. audit.excluded_rows lists the rows.
+        audit.max_missing. Give vacant dwellings a size of 0. audit.excluded_rows lists the rows.
 
   - type: expect_column_values_to_be_between
     kwargs: {column: share, max_value: 0}

@@ -177,7 +177,7 @@ def _checked(frame: pd.DataFrame, layout: Layout) -> pd.DataFrame:
     columns = Columns(frame, layout.source)
     codes: Sequence[str | None] = (*layout.place, *layout.household, layout.imputation, layout.id)
     for name in filter(None, (*codes, *layout.categories, *layout.by)):
-        columns.require(name)
+        columns.require_codes(name)
     for name in filter(None, (*layout.numbers, *layout.lines, layout.weight, layout.size)):
         columns.numbers_with_gaps(name)
     for name in layout.welfare:

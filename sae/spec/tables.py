@@ -89,10 +89,11 @@ class IndicatorSettings(Section):
         """``{ median = 0.6 }`` alone would be a line named median, of 0.6 currency units."""
         for form, value in given.items() if isinstance(given, Mapping) else ():
             is_share = isinstance(value, int | float) and value <= _MOST_SHARE_OF_MEDIAN
-            if (form == "median" and is_share) or (form == "column" and isinstance(value, str)):
+            key = str(form).lower()
+            if (key == "median" and is_share) or (key == "column" and isinstance(value, str)):
                 raise ValueError(
                     f"{form!r} stands where the line's name should. Give the line a name, as in "
-                    f"lines = {{ main = {{ {form} = {json.dumps(value)} }} }}."
+                    f"lines = {{ main = {{ {key} = {json.dumps(value)} }} }}."
                 )
         return given
 

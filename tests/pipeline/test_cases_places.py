@@ -225,3 +225,47 @@ def test_categories_match_by_label_unless_the_user_has_aligned_them(tmp_path):
     for changes in ({}, aligned):
         warehouse = harmonised(tmp_path, {"x.csv": "a,b|1,2|2,1"}, **sides, **changes)
         assert [column(warehouse, "survey", name) for name in ("mun", "roof")] == [["2", "1"]] * 2
+
+
+@pytest.mark.parametrize(
+    ("expression", "expected"),
+    [
+        ("roof::integer", "2134"),
+        ("nullif(roof, 9)", "2134"),
+        ("case roof when 1 then 2 when 2 then 1 else roof end", "2134"),
+        ("roof + 0", "1234"),
+    ],
+)
+def test_an_expression_that_changes_no_code_keeps_the_labels(tmp_path, expression, expected):
+    table = pd.DataFrame({"mun": 1, "roof": [1, 2, 3, 4], "income": 5.0})
+    for name, order in (("s", "abcd"), ("c", "bacd")):
+        table.to_stata(tmp_path / f"{name}.dta", value_labels={"roof": dict(enumerate(order, 1))})
+    warehouse = harmonised(
+        tmp_path,
+        survey={"path": "s.dta"},
+        census={"path": "c.dta"},
+        covariates={"categorical": ["roof"]},
+        columns={"roof": {"survey": expression, "census": "roof"}},
+    )
+    assert "".join(column(warehouse, "survey", "roof")) == expected
+
+
+@pytest.mark.parametrize("psu", ["mun * 1e17 + ea", "(mun * 10 ^ 9 + ea)::float"])
+def test_psus_that_floating_arithmetic_merges_block(tmp_path, psu):
+    given = {"survey.csv": "mun,ea,income|1,1,5|1,2,5", "census.csv": "mun|1"}
+    assert faults(harmonised(tmp_path, given, survey={"psu": psu})) == {("survey.psu", "joined")}
+
+
+def test_psus_that_differ_in_letter_case_are_kept_apart_as_the_warning_says(tmp_path):
+    given = {"survey.csv": "mun,ea,income|1,a1,5|1,A1,5", "census.csv": "mun|1"}
+    said = remarks(harmonised(tmp_path, given, survey={"psu": "ea"}))["spellings_merged"]
+    assert 'psu = "hex(ea)"' in said
+    warehouse = harmonised(tmp_path, given, survey={"psu": "hex(ea)"})
+    assert len(set(column(warehouse, "survey", "_psu"))) == 2
+
+
+@pytest.mark.parametrize("design", [{"strata": "st", "psu": "st || ea"}, {"strata": "st * urban"}])
+def test_design_codes_that_are_shared_without_harm_pass(tmp_path, design):
+    survey = "mun,st,ea,urban,income|1,1,11,0,5|1,11,1,0,5"
+    given = {"survey.csv": survey, "census.csv": "mun|1"}
+    assert not faults(harmonised(tmp_path, given, survey=design))

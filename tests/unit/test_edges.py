@@ -99,7 +99,7 @@ def test_the_interval_of_a_direct_total_is_not_cut_at_the_estimated_population()
     assert covers.mean() == pytest.approx(0.95, abs=0.025)
 
 
-@pytest.mark.parametrize("lines", [{"median": 0.6}, {"column": "line"}])
+@pytest.mark.parametrize("lines", [{"median": 0.6}, {"Median": 0.6}, {"column": "line"}])
 def test_a_form_in_place_of_a_lines_name_is_refused(lines):
     with pytest.raises(sae.SettingsError, match=r"lines = \{ main = \{ (median = 0.6|column)"):
         validated(Specification, TABLES | {"indicators": {"lines": lines}})

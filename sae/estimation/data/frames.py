@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from sae.errors import InputError, SettingsError, listed, suggestion
 from sae.estimation.data.arrays import Floats, Ints
@@ -69,14 +69,21 @@ class Columns:
     def _factorised(self, name: str) -> tuple[Ints, pd.api.extensions.ExtensionArray]:
         codes, values = pd.factorize(self._column(name))
         self._refuse(name, codes < 0, "missing")
+        self._refuse_rounded(name, values)
+        return codes, pd.array(list(map(_as_text, values)), dtype="str")
+
+    def require_codes(self, name: str) -> None:
+        """Refuse codes that their type has rounded. Some may be missing."""
+        self._refuse_rounded(name, self._column(name).dropna())
+
+    def _refuse_rounded(self, name: str, values: ArrayLike) -> None:
         numbers = np.asarray(values)
-        if numbers.dtype.kind == "f" and np.spacing(np.abs(numbers).max()) > 1:
+        if numbers.dtype.kind == "f" and np.spacing(np.abs(numbers).max(initial=0)) > 1:
             raise InputError(
                 f"The {self.source}'s column {name!r} holds codes too long for its type, "
                 f"{numbers.dtype}, which rounds different codes to one. Read it again from its "
                 'origin, as text. If you know that the codes are intact, use astype("int64").'
             )
-        return codes, pd.array(list(map(_as_text, values)), dtype="str")
 
     def _column(self, name: str) -> pd.Series:
         if not isinstance(name, Hashable):

@@ -115,7 +115,7 @@ class _Level:
     ) -> None:
         self.column = coded.columns[depth]
         article = "the " if coded.source.isidentifier() else ""  # "the survey", but not of a file
-        self.where = f"{self.column!r} in {article}{coded.source}"
+        self.where = f"{self.column.removeprefix('_')!r} in {article}{coded.source}"
         self.reference = reference or Coded("", coded.columns, {})
         self.is_top, self.mend = depth == 0, coded.mend
         self.labels = coded.labels_of(self.column)

@@ -166,7 +166,8 @@ def align_categories(
                 reference = remapping.coded
     for column in ("_strata", "_psu"):
         if column in sample.codes:
-            remapping = Remapping(sample.coded([column]))
+            mend = f'with an expression, as in {column[1:]} = "hex({sample.codes[column]})"'
+            remapping = Remapping(replace(sample.coded([column]), mend=mend))
             remapping.respell()
             changes[sample.table.name][column] = _changed_codes(job, remapping)
     return changes

@@ -15,7 +15,7 @@ _FAULTS = ("rounded", "joined", "pooled")
 # Beside columns and constants, all that an expression holds if it only writes codes side by side.
 _JOINING = re.compile(
     r"(?i)(?:'[^']*'|\b(?:concat|concat_ws|lpad|format|printf|cast|as|trim|varchar|text|int"
-    r"|integer|bigint)\b|::|\|\||[\d\s()+*,])*"
+    r"|integer|bigint|float|real|double|pow|power)\b|::|\|\||(?<=\d)e(?=\d)|[\d\s()+*,^])*"
 )
 
 
@@ -47,6 +47,8 @@ def _faults(job: Job, staged: Staged, name: str, levels: list[str]) -> Iterator[
         return
     text, position = staged.codes[name], levels.index(name) if name in levels else 0
     parents, child = levels[:position], levels[position + 1 :][:1] if name in levels else []
+    if name == "_psu" and job.settings.survey and job.settings.survey.strata:
+        parents = ["_strata"]  # within which alone a PSU's code must be unique
     # Where the next level is cut from the same columns, it tells their values apart.
     is_cut = any({*sources} <= {*staged.sources(level)} for level in child)
     is_joining, divides = _only_joins(text, sources), "/" in text.replace("//", "")
@@ -95,6 +97,8 @@ def _only_joins(text: str, sources: Sequence[str]) -> bool:
     (True, False)
     """
     names = "|".join(rf'"{re.escape(name)}"|\b{re.escape(name)}\b' for name in sources)
+    if re.search(rf"(?i)({names})\s*\*\s*({names})", text):
+        return False  # `region * urban` makes one stratum of the countryside, on purpose
     return bool(_JOINING.fullmatch(re.sub(names, " ", text, flags=re.IGNORECASE)))
 
 

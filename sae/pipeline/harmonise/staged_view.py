@@ -1,5 +1,6 @@
 """Turns a raw table into a view with the pipeline's names: codes as text, numbers as doubles."""
 
+import re
 from bisect import bisect_left
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
@@ -11,6 +12,7 @@ import pandas as pd
 
 from sae.errors import InputError, SettingsError, suggestion
 from sae.estimation.data.codebook import Labels
+from sae.estimation.data.codes import number_key
 from sae.estimation.data.matching import Coded
 from sae.estimation.results import Note
 from sae.pipeline.harmonise.inputs import Input, raw_casts, store_decimal_marks
@@ -22,6 +24,7 @@ from sae.readers.expressions import columns_in
 from sae.readers.names import find
 
 _BAD_VALUE = (duckdb.DataError, duckdb.InvalidInputException)
+_DROPS_LABELS = re.compile(r"\+\s*0\s*$")  # the documented way to match by code
 _VALUES_PER_STRETCH = 16_000_000
 _ROW_GROUP = 122_880  # the rows that DuckDB stores, and skips, together
 
@@ -59,13 +62,23 @@ class Staged:
                 f"select {identifiers(columns)}, count(*) from {self.view} group by all limit ?",
                 [most],
             )
-        labels = {
-            name: Labels(self._casts.reading.value_labels.get(column))
-            for name in columns
-            if (column := find(self.codes[name], self._known))
-        }
         counts = Counter({row[:-1]: row[-1] for row in rows})
-        return Coded(self.table.name, tuple(columns), counts, labels)
+        return Coded(self.table.name, tuple(columns), counts, {n: self._labels(n) for n in columns})
+
+    def _labels(self, name: str) -> Labels:
+        """An expression keeps its column's labels if it changes no code into another."""
+        text, labelled = self.codes[name], self._casts.reading.value_labels
+        if column := find(text, self._known):
+            return Labels(labelled.get(column))
+        sources = self.sources(name)
+        if len(sources) != 1 or not labelled.get(sources[0]) or _DROPS_LABELS.search(text):
+            return Labels()
+        typed = self._typed | {"_origin": self._casts.code(sources[0])}
+        query = self._query(f"distinct _origin, {self._result(name)}", typed)
+        pairs = [pair for pair in self._job.warehouse.rows(query) if None not in pair]
+        # Whoever changes a code has aligned the files, and labels must not undo that.
+        is_kept = all(number_key(old) == number_key(new) for old, new in pairs)
+        return Labels(labelled[sources[0]] if is_kept else None)
 
     def rows(self) -> pd.DataFrame:
         """Return all of a small source, in the order of its file."""

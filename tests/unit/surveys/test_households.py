@@ -180,3 +180,10 @@ def test_a_survey_of_households_may_lack_the_traits_of_the_censuss_persons():
     expected = quietly(sae.census_eb, *PERSONS, **job, household=KEY)
     assert_same(found, expected, figures=["estimate", "mse", "population"])
     assert "groups_not_surveyed" in warned(found)
+
+
+def test_household_numbers_that_a_float_has_rounded_are_refused():
+    rows = held.persons(held.households()[0])
+    rows["hh"] = (rows["hh"] + 2**24).astype("float32")
+    with pytest.raises(sae.InputError, match="'hh' holds codes too long for its type"):
+        sae.direct(rows, **held.JOB, household="hh")
