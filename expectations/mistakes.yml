@@ -33,8 +33,8 @@ expectations:
     meta:
       name: census_of_persons
       table: audit.census_persons
-      found: "a census whose {n_units} rows are persons, yet each counts as a whole household,
-        which gives {n_persons} persons"
+      found: "that the census's rows in {places} are persons, yet each counts as a whole household,
+        so that {n_units} units give {n_persons} persons"
       expected: one row for each household, where census.size is set
       remedy: Name the household's id in census.household, in place of census.size.
 
@@ -268,14 +268,15 @@ expectations:
         in percent beside rates as fractions.
 
   - type: expect_column_values_to_be_between
-    kwargs: {column: over_spread, max_value: 3}
+    kwargs: {column: is_implausible, max_value: 0}
     severity: warning
     meta:
       name: plausible_variances
       table: audit.direct_variances
-      found: "sampling variances of {over_spread} times the variance between the estimates"
-      expected: at most {max_value} times
-      remedy: Check that direct.variance is a variance, and not a standard error or a margin.
+      found: "a median sampling variance that is {sign}"
+      expected: variances that suit the estimates and their samples
+      remedy: Check that direct.variance is a variance in the estimates' unit, and not a standard
+        error, a margin or a variance squared.
 
   # Results
   - type: expect_column_values_to_be_between

@@ -167,7 +167,7 @@ def fay_herriot(
         for position, (column, found) in enumerate(indicators.items())
     }
     for found, own in direct.items():
-        is_impossible = (own.variance > 0.25) & (own.estimate <= 1)
+        is_impossible = (np.round(own.variance, 6) > 0.25) & (own.estimate <= 1)
         if (
             found.bounds == (0, 1)
             and np.nanmax(own.estimate, initial=0) <= 1

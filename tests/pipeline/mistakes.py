@@ -234,6 +234,18 @@ def top_coded(o):
     o.survey["welfare"] = o.survey["welfare"].clip(upper=round(cap))
 
 
+@mistake("Welfare top-coded, and then deflated in the file", "capped_welfare")
+def top_coded_and_deflated(o):
+    deflator = o.rng.uniform(0.9, 1.1, len(o.survey))[o.survey.groupby(PLACE).ngroup()]
+    nominal = o.survey["welfare"] * deflator
+    o.survey["welfare"] = nominal.clip(upper=nominal.quantile(o.pick(0.8, 0.9, 0.97))) / deflator
+
+
+@mistake("The median for missing welfare", "missing_codes")
+def median_for_missing_welfare(o):
+    o.survey.loc[o.some(o.survey, 0.05, 0.1, 0.2), "welfare"] = o.survey["welfare"].median()
+
+
 @mistake("Welfare bottom-coded", "capped_welfare")
 def bottom_coded(o):
     floor = o.survey["welfare"].quantile(o.pick(0.05, 0.1, 0.2))
@@ -293,6 +305,11 @@ def code_in_survey(o):
     _plant_code(o, [o.survey])
 
 
+@mistake("Zero for a missing covariate in the census", "missing_codes", "comparable_means")
+def zero_for_missing_covariate(o):
+    o.census.loc[o.some(o.census, 0.03, 0.08, 0.15), o.a_number()] = 0
+
+
 @mistake("99 as size in the census", "missing_codes")
 def code_in_census_size(o):
     o.census.loc[o.some(o.census, 0.001, 0.005, 0.02), "size"] = 99
@@ -333,6 +350,12 @@ def categories_reversed(o):
 def yes_and_no(o):
     name = o.pick(*(n for n in o.numeric if o.census[n].nunique() == 2))
     o.census[name] = 1 - o.census[name]
+
+
+@mistake("No as 0 in the survey and as 2 in the census", "swapped_categories", "comparable_means")
+def no_as_two(o):
+    name = o.pick(*(n for n in o.numeric if o.census[n].nunique() == 2))
+    o.census[name] = 2 - o.census[name]
 
 
 @mistake("A survey covariate made from welfare", "covariate_from_welfare")
@@ -385,6 +408,12 @@ def survey_part_twice(o):
     o.survey = pd.concat([o.survey, part], ignore_index=True)
 
 
+@mistake("A region three times in one census file", "files_read_once")
+def census_part_thrice(o):
+    part = o.census[o.census["region"] == _regions(o, 1)[0]]
+    o.census = pd.concat([o.census, part, part], ignore_index=True)
+
+
 @mistake("Part of the census left out", "regional_weight_totals", "weight_totals")
 def census_part_lost(o):
     is_there = o.census["region"] == o.census["region"].mode()[0]
@@ -395,6 +424,12 @@ def census_part_lost(o):
 @mistake("A census of persons, each with the household's size", "census_of_persons")
 def census_of_persons(o):
     o.census = _as_persons(o.census)
+
+
+@mistake("A census of persons in one region alone", "census_of_persons")
+def region_of_persons(o):
+    is_there = o.census["region"] == _regions(o, 1)[0]
+    o.census = pd.concat([o.census[~is_there], _as_persons(o.census[is_there])], ignore_index=True)
 
 
 @mistake("Persons taken for households in both files", "person_rows")

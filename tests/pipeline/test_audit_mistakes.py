@@ -18,10 +18,13 @@ from tests.pipeline.cased import figure, run_case
 from tests.pipeline.mistakes import MISTAKES, office_of, real, simulated
 from tests.pipeline.tiny import country
 
-UNSEEN = {"two_areas_exchanged"}  # too weak a sign to be named surely
+UNSEEN = {  # too weak a sign to be named surely, or no check looks for it
+    *("two_areas_exchanged", "top_coded_and_deflated", "median_for_missing_welfare"),
+    *("zero_for_missing_covariate", "census_part_thrice"),
+}
 BLOCKING = {
     *("line_too_high", "logged_welfare", "own_covariate", "file_twice", "survey_part_twice"),
-    *("census_of_persons", "stacked_imputations"),
+    *("census_of_persons", "region_of_persons", "stacked_imputations"),
 }
 TESTED_BELOW = {
     "labelled_missing_codes",
@@ -134,6 +137,68 @@ def test_a_strong_covariate_and_a_line_for_the_rich_still_publish(tmp_path):
     assert (audit.failed.keys(), audit.blocked) == ({"line_scale"}, set())
 
 
+def test_sound_files_that_resemble_mistakes_pass(tmp_path):
+    """Only workers earn, a number is centred, a percentage nears 100, and every cell has a row."""
+    survey, census = country()
+    rng = np.random.default_rng(0)
+    for frame in (survey, census):
+        frame["works"], frame["members"] = (frame["sex"] == "f") * 1, frame["members"].clip(upper=3)
+        frame["centred"] = rng.integers(-5, 6, len(frame))
+    survey["income"] *= survey["works"]
+    survey["tested"] = 101 - np.minimum(rng.geometric(0.55, len(survey)), 60)
+    survey.loc[::12, "tested"] = rng.integers(60, 97, 45)
+    keys = ["state", "district", "members", "school", "works"]
+    counts = census.groupby(keys).size().unstack(keys[2:], fill_value=0).stack(keys[2:])
+    cells = counts.rename("n").reset_index()
+    for name in ("centred", "tested"):
+        cells[name] = rng.choice(survey[name], len(cells))
+    audit = audited(
+        tmp_path,
+        (survey, cells),
+        census={"id": None, "count": "n"},
+        geography={"levels": keys[:2]},
+        covariates={"numeric": ["works", "centred", "tested"]},
+    )
+    assert not audit.failed.keys() & shipped_checks("mistakes")
+
+
+def test_the_households_of_an_unnamed_psu_are_no_imputations(tmp_path):
+    survey, census = country()
+    survey["weight"] = survey.groupby(["state", "district", "psu"])["weight"].transform("mean")
+    survey = survey[["state", "district", "weight"]].assign(income=survey["income"].round(-2))
+    audit = audited(
+        tmp_path,
+        (survey, census),
+        survey={"psu": None, "size": None, "id": None},
+        geography={"levels": ["state", "district"]},
+        models={"main": {"method": "fay_herriot", "transform": None, "replicates": None}},
+    )
+    assert not audit.blocked
+
+
+def test_mistakes_inside_an_expression_and_an_auxiliary_table_are_named(tmp_path):
+    survey, census = country()
+    survey["prices"] = 0.9 + survey.index / 3000
+    survey["income"] = survey["income"].clip(upper=survey["income"].quantile(0.9))
+    census.loc[::25, "age"] = 99  # not far beyond the oldest, who are 79
+    areas = census[["state", "district"]].drop_duplicates()
+    areas.assign(light=[-9999, *range(23)]).to_csv(tmp_path / "light.csv", index=False)
+    auxiliary = [{"path": "light.csv", "level": "district", "columns": ["light"]}]
+    audit = audited(
+        tmp_path, (survey, census), survey={"welfare": "income / prices"}, auxiliary=auxiliary
+    )
+    assert causes_of(audit) == ["missing_codes", "capped_welfare"]
+    assert "highest survey.income" in audit.failed["capped_welfare"]
+    assert "in census.age" in audit.failed["missing_codes"]
+    assert "-9999 (1 row) in auxiliary.light" in audit.failed["missing_codes"]
+
+
+def test_the_scale_of_the_weights_does_not_explain_a_covariate(tmp_path):
+    survey, census = country()
+    audit = audited(tmp_path, (survey.assign(weight=1, age=survey["age"] * 12), census))
+    assert causes_of(audit) == ["comparable_means", "weight_totals"]
+
+
 def test_a_census_expanded_from_a_sample_is_no_copy(tmp_path):
     survey, census = country()
     doubled, plain = pd.concat([census, census]), {"id": None}
@@ -211,6 +276,14 @@ def test_published_errors_are_not_taken_for_variances(tmp_path):
     for variance, failed in (("se", {"plausible_variances"}), ("se * se", set())):
         audit = audited(tmp_path, (areas, areas), direct=direct | {"variance": variance}, **changes)
         assert audit.failed.keys() == failed
+    areas["n"], areas["spread"] = 130, np.linspace(0.02, 0.9, 40)
+    for estimate, variance, check, words in (
+        ("spread", "se * 1.2", "plausible_variances", "random sample of only"),
+        ("rate", "se ** 4", "plausible_variances", "far too small"),
+        ("if(district = 3, -9, rate)", "se * se", "missing_codes", "-9 (1 row) in direct.estimate"),
+    ):
+        own = direct | {"estimate": estimate, "variance": variance, "n_sample": "n"}
+        audited(tmp_path, (areas, areas), direct=own, **changes).assert_found({check: words})
     with pytest.raises(sae.InputError, match=r"cannot exceed 0\.25, but does in 0, 1"):
         sae.fay_herriot(
             areas.assign(se=4.0), area="district", estimate="rate", variance="se", indicator="fgt0"

@@ -40,5 +40,7 @@ select
         when {{ has_size | literal }} then abs(survey_persons / census_persons - 1)
         -- Without a size, a weight may count either units or persons.
         else least(abs(survey_units / census_units - 1), abs(survey_units / census_persons - 1))
-    end as gap
+    end as gap,
+    -- Weights on another scale altogether, such as a mean of 1, explain no fault of a covariate.
+    if(survey_units < census_units / 5, ['_weight'], []) as feeds
 from totals

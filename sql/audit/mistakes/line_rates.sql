@@ -32,6 +32,6 @@ select
     over_median,
     -- One line may be very high or very low, if another shows that the units are right.
     if(min(rate) over () > 0.9, rate, 0) as sure_rate,
-    (rate > 0.95 or max(over_median) over () < 0.1)::integer as is_off_scale
+    (rate > 0.95 or (max(over_median) over () < 0.1 and rate < 0.3))::integer as is_off_scale
 from rates
 order by rate desc, line asc

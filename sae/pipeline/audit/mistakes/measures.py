@@ -47,7 +47,8 @@ class MistakeMeasures:
             is_count = settings.indicators.names[0] == "n_poor"  # listed beside the rate
             self._run("direct_variances", is_bounded=is_count or bounds == (0, 1))
             return
-        self._run("capped_welfare")
+        parts = [q for q in found if q.is_part and "_welfare" in q.feeds]
+        self._run("capped_welfare", parts=parts)
         self._run("shared_welfare", cluster=self._cluster)
         self._run(
             "stacked_rows",

@@ -40,6 +40,7 @@ class Quantity:
     value: str  # SQL
     labelled: tuple[float, ...]
     feeds: tuple[str, ...]  # the harmonised columns that it goes into
+    is_part: bool = False  # of a computed number
 
 
 def quantities(job: Job) -> list[Quantity]:
@@ -51,6 +52,7 @@ def quantities(job: Job) -> list[Quantity]:
         for quantity in _of_source(job, table):
             first = found.get(quantity.term, replace(quantity, feeds=()))
             found[quantity.term] = replace(first, feeds=first.feeds + quantity.feeds)
+    found |= {quantity.term: quantity for quantity in _of_areas(job)}
     tables_read = dict.fromkeys(quantity.table for quantity in found.values())
     return [q for table in tables_read for q in _in_range(job, table, found.values())]
 
@@ -81,7 +83,9 @@ def _of_source(job: Job, table: Input) -> Iterator[Quantity]:
             term, rows, identifier(name), labelled(columns[0]) if is_plain else (), feeds
         )
         if is_plain and name == "_welfare":
-            total = "if(_size = 1, null, round(_welfare * _size))"
+            # A negative whole number is a code as it stands, and its multiples only resemble one.
+            is_own = "_size = 1 or (_welfare < 0 and _welfare = round(_welfare))"
+            total = f"if({is_own}, null, round(_welfare * _size))"
             yield Quantity(f"{term} times size", f"harmonised.{source}", total, (), feeds)
         if is_plain or _CHOOSES.search(text) or table.sql_file:
             continue
@@ -90,7 +94,19 @@ def _of_source(job: Job, table: Input) -> Iterator[Quantity]:
                 value = casts.double(column)
             except InputError:  # text that the expression takes apart
                 continue
-            yield Quantity(f"{source}.{column}", casts.table, value, labelled(column), feeds)
+            term = f"{source}.{column}"
+            yield Quantity(term, casts.table, value, labelled(column), feeds, is_part=True)
+
+
+def _of_areas(job: Job) -> Iterator[Quantity]:
+    if job.settings.direct:
+        yield Quantity("direct.estimate", "harmonised.direct", "_estimate", (), ("_welfare",))
+    levels = job.settings.geography.levels
+    for own in (f"auxiliary_{level}" for level in levels):
+        if job.warehouse.has("harmonised", own):
+            table = f"harmonised.{identifier(own)}"
+            for name in (name for name in job.warehouse.columns(table) if name not in levels):
+                yield Quantity(f"auxiliary.{name}", table, identifier(name), (), (name,))
 
 
 def _in_range(job: Job, table: str, found: Iterable[Quantity]) -> Iterator[Quantity]:

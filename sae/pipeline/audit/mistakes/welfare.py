@@ -21,6 +21,9 @@ def own_covariates(
 ) -> pd.DataFrame:
     """Return whether each covariate follows from welfare, or from welfare times size, alone."""
     welfare, size = survey["_welfare"].to_numpy(), survey["_size"].to_numpy()
+    # To have no income at all may truly be the same as to have no work.
+    is_telling = (welfare != 0) | (len(np.unique(welfare)) <= 2)
+    survey, welfare, size = survey[is_telling], welfare[is_telling], size[is_telling]
     # Where all have one welfare, the household's total is its size.
     amounts = [_ranks(welfare), _ranks(welfare * size)] if np.ptp(welfare) else []
     rows = []
@@ -59,7 +62,8 @@ class LogWelfare:
         cluster = np.unique(units.cluster[rows], return_inverse=True)[1]
         self._units = units = Units(units.x[rows], even, units.area[rows] + 1, cluster)
         x = units.centred()
-        self._x = x = x / np.maximum(x.std(axis=0), 1e-300)
+        # A term may vary only where welfare is not positive.
+        self._x = x = x / np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), np.inf)
         within, self._residuals = x - units.means(units.area, x)[units.area], self._y
         self._find_errors()
         for _ in range(3):  # steps towards a robust fit, since the outliers are what is sought
