@@ -350,7 +350,7 @@ def test_a_shapefile_whose_parts_disagree_is_refused(tmp_path):
         ("a.geojson", b"<!DOCTYPE html><html>", "is an HTML page"),
         ("a.shp", b"version https://git-lfs.github.com/spec/v1", "is a Git LFS pointer"),
         ("a.zip", b"Rar!\x1a\x07\0", "is a RAR archive"),
-        ("a.rds", gzip.compress(b"X\n"), "is a table in the format 'r'"),
+        ("a.rds", gzip.compress(b"X\n", mtime=0), "is a table in the format 'r'"),
         ("a.xlsx", b"PK\x03\x04", "is a table in the format 'spreadsheet'"),
         ("a.dbf", b"\x03", "Name its .shp file"),
         ("a.json", b'{"type": "Polygon", "coordinates": []}', "is JSON without features"),
