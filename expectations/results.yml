@@ -86,6 +86,16 @@ expectations:
       remedy: Check any SQL steps of your own. Without them this is a bug, so please report it.
 
   - type: expect_column_values_to_be_between
+    kwargs: {column: lacks_populations, max_value: 0}
+    severity: critical
+    meta:
+      name: counts_have_populations
+      table: audit.poor_counts
+      found: "{series} from a census that counts one person in each area"
+      expected: the areas' populations
+      remedy: Name their column in census.count, or remove n_poor from indicators.names.
+
+  - type: expect_column_values_to_be_between
     kwargs: {column: z, min_value: -1.96, max_value: 1.96}
     severity: warning
     meta:

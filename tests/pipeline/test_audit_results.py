@@ -30,6 +30,9 @@ BLOCKING = {
     f"update results.estimates set {SCALED.format(0.97)} where indicator = 'n_poor'": {
         "counts_follow_rates": "n_poor (national) off the rate times the population"
     },
+    f"update results.estimates set population = 1 where {MAIN} and level = 'district'": {
+        "counts_have_populations": "n_poor (national) from a census that counts one person"
+    },
 }
 WARNING = {
     f"update results.estimates set {SCALED.format(1.5)} where {MAIN} and indicator = 'mean'": {
@@ -65,7 +68,7 @@ def gathered(tmp_path_factory):
     return audited(tmp_path_factory.mktemp("gathered"), through="results", indicators=names)
 
 
-@pytest.mark.parametrize(("sql", "expected"), [*BLOCKING.items(), *WARNING.items()], ids=range(7))
+@pytest.mark.parametrize(("sql", "expected"), [*BLOCKING.items(), *WARNING.items()], ids=range(8))
 def test_impossible_results_block_and_doubtful_ones_warn(gathered, sql, expected):
     with gathered.tampered(sql, "audit_results") as audit:
         audit.assert_found(expected)

@@ -188,7 +188,9 @@ def test_a_census_that_only_lists_the_areas_leaves_the_count_to_the_weights(tmp_
         models={"main": None, "areas": MODELS["areas"]},
     )
     poor = (survey["weight"] * survey["members"])[survey["income"] < LINE].sum()
-    assert not run.error
+    assert run.blocked == {"counts_have_populations"}
+    query = "select model from audit.poor_counts where lacks_populations = 1"
+    assert run.rows(query) == [("areas",)]
     assert figure(run, "direct", "n_poor") == pytest.approx(poor)
 
 
