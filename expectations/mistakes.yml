@@ -11,7 +11,7 @@ expectations:
       name: files_read_once
       table: audit.copies
       subject: source
-      found: "{n_rows} of the {source}'s rows read twice: {finding}"
+      found: "{n_rows} of the {source}'s rows read again: {finding}"
       expected: each row once
       remedy: Remove the copy, or narrow the `path` that matches it.
 
@@ -159,6 +159,17 @@ expectations:
         too, through the model.
 
   - type: expect_column_values_to_be_between
+    kwargs: {column: sure_share, max_value: 0.02}
+    severity: warning
+    meta:
+      name: filled_welfare
+      table: audit.filled_welfare
+      found: "one and the same welfare in {n_rows} survey rows ({share:.1%})"
+      expected: at most {max_value:.0%}, or other amounts that are nearly as common
+      remedy: If it was filled in for missing welfare, make those values missing again, or impute
+        them several times.
+
+  - type: expect_column_values_to_be_between
     kwargs: {column: sure_factor, max_value: 2.5}
     severity: warning
     meta:
@@ -255,6 +266,18 @@ expectations:
       expected: at most {max_value:.0%}, or a difference within sampling error
       remedy: Cap it alike in both, with least or greatest in [columns].
 
+  - type: expect_column_values_to_be_between
+    kwargs: {column: sure_gap, max_value: 0.02}
+    severity: warning
+    meta:
+      name: filled_covariates
+      table: audit.filled_covariates
+      subject: covariate
+      found: "that {covariate} is zero in {survey_share:.1%} of the survey and {census_share:.1%}
+        of the census"
+      expected: shares within {max_value:.0%} of each other, or within sampling error
+      remedy: If zero stands for no answer in one source, list it under `missing` there.
+
   # Published estimates
   - type: expect_column_values_to_be_between
     kwargs: {column: n_impossible, max_value: 0}
@@ -290,3 +313,15 @@ expectations:
       expected: at most {max_value:.0%}
       remedy: Look for census covariates in other units than the survey's, and check the units of
         any published estimates.
+
+  - type: expect_column_values_to_be_between
+    kwargs: {column: is_unweighted, max_value: 0}
+    severity: warning
+    meta:
+      name: areas_have_populations
+      stage: results
+      table: audit.parent_weights
+      found: "figures above the area that weigh every area alike, since the census counts one
+        person in each"
+      expected: the areas' populations
+      remedy: Name their column in census.count. The areas' own estimates do not need it.

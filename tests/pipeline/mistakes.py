@@ -241,7 +241,7 @@ def top_coded_and_deflated(o):
     o.survey["welfare"] = nominal.clip(upper=nominal.quantile(o.pick(0.8, 0.9, 0.97))) / deflator
 
 
-@mistake("The median for missing welfare", "missing_codes")
+@mistake("The median for missing welfare", "filled_welfare")
 def median_for_missing_welfare(o):
     o.survey.loc[o.some(o.survey, 0.05, 0.1, 0.2), "welfare"] = o.survey["welfare"].median()
 
@@ -305,7 +305,7 @@ def code_in_survey(o):
     _plant_code(o, [o.survey])
 
 
-@mistake("Zero for a missing covariate in the census", "missing_codes", "comparable_means")
+@mistake("Zero for a missing covariate in the census", "filled_covariates", "comparable_means")
 def zero_for_missing_covariate(o):
     o.census.loc[o.some(o.census, 0.03, 0.08, 0.15), o.a_number()] = 0
 

@@ -18,19 +18,17 @@ from tests.pipeline.cased import figure, run_case
 from tests.pipeline.mistakes import MISTAKES, office_of, real, simulated
 from tests.pipeline.tiny import country
 
-UNSEEN = {  # too weak a sign to be named surely, or no check looks for it
-    *("two_areas_exchanged", "top_coded_and_deflated", "median_for_missing_welfare"),
-    *("zero_for_missing_covariate", "census_part_thrice"),
-}
+UNSEEN = {"two_areas_exchanged"}  # too weak a sign to be named surely
 BLOCKING = {
     *("line_too_high", "logged_welfare", "own_covariate", "file_twice", "survey_part_twice"),
-    *("census_of_persons", "region_of_persons", "stacked_imputations"),
+    *("census_of_persons", "region_of_persons", "stacked_imputations", "census_part_thrice"),
 }
 TESTED_BELOW = {
     "labelled_missing_codes",
     "possible_variances",
     "plausible_variances",
     "possible_rates",
+    "areas_have_populations",
 }
 
 
@@ -213,7 +211,7 @@ def test_merging_persons_hides_neither_a_copy_nor_a_code(tmp_path):
     persons.loc[::50, "age"] = 999
     persons = pd.concat([persons, persons[persons["state"] == "west"]])
     audit = audited(tmp_path, (survey, persons), census={"household": "id", "size": None})
-    audit.assert_found({"files_read_once": "twice in west", "missing_codes": "999"})
+    audit.assert_found({"files_read_once": "repeated in west", "missing_codes": "999"})
 
 
 def test_a_model_may_not_make_everyone_poor(tmp_path):
@@ -276,6 +274,7 @@ def test_published_errors_are_not_taken_for_variances(tmp_path):
     for variance, failed in (("se", {"plausible_variances"}), ("se * se", set())):
         audit = audited(tmp_path, (areas, areas), direct=direct | {"variance": variance}, **changes)
         assert audit.failed.keys() == failed
+    assert "areas_have_populations" in audit.run("maps", "audit_results").failed
     areas["n"], areas["spread"] = 130, np.linspace(0.02, 0.9, 40)
     for estimate, variance, check, words in (
         ("spread", "se * 1.2", "plausible_variances", "random sample of only"),

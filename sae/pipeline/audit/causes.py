@@ -25,13 +25,18 @@ _WEIGHTS = {"weight_totals", "regional_weight_totals", "extreme_weights"}
 _LINES = {"possible_lines", "line_scale", "plausible_lines"}
 _WELFARE = {
     *("welfare_per_household", "welfare_divided_twice", "capped_welfare", "welfare_scale"),
-    *("mixed_welfare", "extreme_welfare", "zero_welfare", "welfare_unrelated"),
+    *("mixed_welfare", "extreme_welfare", "zero_welfare", "welfare_unrelated", "filled_welfare"),
 }
 _MEANS = {
     *("comparable_means", "comparable_spreads", "similar_means", "similar_regional_means"),
     *("similar_spreads", "similar_ranges"),
 }
-_COVARIATES = _MEANS | {"capped_covariates", "covariate_from_welfare", "covariate_relations"}
+_COVARIATES = _MEANS | {
+    "capped_covariates",
+    "filled_covariates",
+    "covariate_from_welfare",
+    "covariate_relations",
+}
 _ROWS = {"repeated_rows", "unique_ids", "sample_within_census", "sample_within_census_below_area"}
 _OF_WRONG_ROWS = _ROWS | _WEIGHTS | _COVARIATES | _MODELS | {"area_codes", "capped_welfare"}
 _OF_CODES = _WELFARE | _WEIGHTS | _COVARIATES | _LINES | _MODELS | {"area_codes", "large_units"}
@@ -51,7 +56,8 @@ FOLLOWERS: dict[str, Collection[str]] = {
     "welfare_per_household": _LINES | _MODELS | {"mixed_welfare", "extreme_welfare"},
     "welfare_divided_twice": _LINES | _MODELS | {"mixed_welfare", "extreme_welfare"},
     "line_scale": _LINES | _AGAINST_DIRECT,
-    "capped_welfare": _MODELS | {"mixed_welfare", "extreme_welfare"},
+    "capped_welfare": _MODELS | {"mixed_welfare", "extreme_welfare", "filled_welfare"},
+    "filled_welfare": _MODELS | {"mixed_welfare", "extreme_welfare"},
     "mixed_welfare": _MODELS | {"welfare_scale", "extreme_welfare", "welfare_unrelated"},
     "welfare_scale": _MODELS | {"extreme_welfare", "welfare_unrelated"},
     "zero_welfare": _MODELS,
@@ -64,6 +70,7 @@ FOLLOWERS: dict[str, Collection[str]] = {
     "weight_totals": _WEIGHTS | _MEANS | _AGAINST_DIRECT | {"covariate_relations"},
     "regional_weight_totals": _WEIGHTS | _MEANS | _AGAINST_DIRECT | {"covariate_relations"},
     "comparable_means": _COVARIATES,
+    "filled_covariates": _COVARIATES | _MODELS,
     "covariate_relations": _MEANS | _MODELS,
     "plausible_variances": _MODELS,
 }

@@ -111,6 +111,7 @@ def audit_results(job: Job) -> None:
         _measure_sums(job, indicators)
         _compare_with_direct(job)
         job.warehouse.run("audit/mistakes/national_rates", by=job.settings.indicators.by)
+        job.warehouse.run("audit/mistakes/parent_weights", area=job.settings.geography.area)
     Audit(job, "results").conclude()
 
 

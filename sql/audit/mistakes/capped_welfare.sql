@@ -53,6 +53,8 @@ ends as (
     group by c.quantity, c.is_part, e.side
     -- A part with few values is a deflator or the like, and one such as a wage may have a floor.
     having not c.is_part or (e.side = 'highest' and n_values > n_all / 10)
+    union all by name
+    from audit.area_maxima
 )
 
 select

@@ -1,4 +1,5 @@
--- Purpose: adds to audit.copies the places of one source in which every row appears twice.
+-- Purpose: adds to audit.copies the places of one source in which every row appears twice, or
+-- three times.
 -- Grain: one row, or none.
 {# Variables
     source: "survey" or "census".
@@ -17,11 +18,14 @@ with hashed as not materialized (
     from {{ table }}
 ),
 
--- Pairs cancel in an exclusive or, so that only a few places need their rows counted.
+-- Pairs cancel in an exclusive or, and triples in a sum modulo 3. So only a few places need their
+-- rows counted.
 finest as materialized (
     select
         {{ levels | identifiers }},
-        bit_xor(_hashed) = 0 as _is_paired
+        bit_xor(_hashed) = 0 or (
+            count(*) % 3 = 0 and sum(_hashed) % 3 = 0 and sum(_hashed >> 32) % 3 = 0
+        ) as _is_paired
     from hashed
     group by all
 ),
@@ -41,17 +45,19 @@ places as (
     select
         {{ place_label(levels, "f") }} as label,
         grouping({{ levels | identifiers("f") }}) as coarseness,
-        sum(d._n) // 2 as n_copied
+        sum(d._n) - sum(d._n) // min(d._n) as n_copied
     from finest as f
     left join different as d on {{ levels | same("f", "d") }}
     group by rollup ({{ levels | identifiers("f") }})
-    having bool_and(f._is_paired) and count(*) >= 30 and min(d._n) = 2
+    having
+        bool_and(f._is_paired) and count(*) >= 30
+        and min(d._n) in (2, 3) and (bool_and(d._n % 2 = 0) or bool_and(d._n % 3 = 0))
 )
 
 select
     {{ source | literal }} as source,
     sum(n_copied) as n_rows,
-    'every row appears twice in ' || array_to_string(min(label, 10), ', ')
+    'every row is repeated in ' || array_to_string(min(label, 10), ', ')
     || if(count(*) > 10, format(' and {:,} more', count(*) - 10), '') as finding
 from places
 where coarseness = (select max(p.coarseness) from places as p)

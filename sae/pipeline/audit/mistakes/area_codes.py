@@ -18,7 +18,7 @@ _FEWEST_AREAS = 5
 _MOST_DIRECTIONS = 12
 _BLOCK = 500  # areas that are compared with each other
 _FREEDOM = 30  # of the errors' t distribution
-_ODD = 0.3  # the chance that a single cluster is like another area, though its code is right
+_ODD = 0.4  # the chance that a single cluster is like another area, though its code is right
 _MOST_NAMED = 10
 _MEDIAN_SQUARE = 0.455  # of a standard normal
 

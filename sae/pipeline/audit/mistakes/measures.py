@@ -8,8 +8,9 @@ import pandas as pd
 from sae.estimation.data.grouping import number_combinations, rank_rows
 from sae.estimation.indicators.definitions import Line, parse_indicator
 from sae.pipeline.audit.mistakes.area_codes import misplaced_areas
+from sae.pipeline.audit.mistakes.piles import caps, zeros
 from sae.pipeline.audit.mistakes.quantities import CODES, quantities, unmerged
-from sae.pipeline.audit.mistakes.relations import Relations, caps
+from sae.pipeline.audit.mistakes.relations import Relations
 from sae.pipeline.audit.mistakes.units import Pair
 from sae.pipeline.audit.mistakes.welfare import LogWelfare, own_covariates
 from sae.pipeline.audit.used_columns import unit_covariates
@@ -48,7 +49,9 @@ class MistakeMeasures:
             self._run("direct_variances", is_bounded=is_count or bounds == (0, 1))
             return
         parts = [q for q in found if q.is_part and "_welfare" in q.feeds]
+        self._run("area_maxima")
         self._run("capped_welfare", parts=parts)
+        self._run("filled_welfare")
         self._run("shared_welfare", cluster=self._cluster)
         self._run(
             "stacked_rows",
@@ -132,6 +135,7 @@ class MistakeMeasures:
             return
         shares = np.bincount(cluster, pair.survey.weight)
         self._store("capped_covariates", caps(survey, census, numeric, 1 / float(shares @ shares)))
+        self._store("filled_covariates", zeros(survey, census, numeric, pair.survey))
         relations = Relations(pair)
         self._store("swapped_categories", swaps := relations.swaps())
         swapped = _failing(swaps, "sure_gain")

@@ -158,23 +158,3 @@ class Relations:
             variance += census.weight**2 @ theirs**2
             is_beyond[a, b] = is_beyond[b, a] = gaps[a, b] ** 2 > SURE_Z**2 * variance
         return is_beyond
-
-
-def caps(survey: pd.DataFrame, census: pd.DataFrame, numeric: list[str], n: float) -> pd.DataFrame:
-    """Return the share of each source that lies beyond a value at which the other piles up.
-
-    `n` is the survey's effective number of clusters, since few may miss a thin tail by chance.
-    """
-    rows = []
-    for name in numeric:
-        for source, own, other in (("survey", survey, census), ("census", census, survey)):
-            for sign, end in ((1, "highest"), (-1, "lowest")):
-                x, y = (sign * side[name].to_numpy(float, na_value=np.nan) for side in (own, other))
-                cap = np.max(x, where=np.isfinite(x), initial=-np.inf)
-                beyond = np.average(y > cap, weights=other["_weight"])
-                piled = np.average(x == cap, weights=own["_weight"])
-                piled -= np.average(y == cap, weights=other["_weight"])
-                is_sure = n * beyond >= 5 and piled > beyond / 2
-                rows.append((name, source, end, beyond * is_sure))
-    table = pd.DataFrame(rows, columns=["covariate", "source", "side", "sure_share"])
-    return table.sort_values("sure_share", ascending=False, kind="stable")
