@@ -1,6 +1,7 @@
 """What a release must not give away: each known disclosure, and the settings."""
 
 import re
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -288,3 +289,10 @@ def test_households_are_counted_and_not_their_persons_or_imputations(tmp_path):
     assert (
         members(gaps.drop(columns="sex"), SURVEY) @ (SURVEY["income"] < LINE).astype(int)
     ).min() >= 3
+
+
+def test_the_check_shares_no_code_with_the_suppression():
+    source = Path(protection.__file__).with_name("recovery.py").read_text(encoding="utf-8")
+    imported = re.findall(r"^(?:from|import) (\S+)", source, re.MULTILINE)
+    assert "scipy" in imported
+    assert [name for name in imported if "confidentiality" in name] == []

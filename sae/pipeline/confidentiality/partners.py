@@ -17,7 +17,8 @@ from sae.estimation.data.arrays import Bools, Floats, Ints
 
 _STILL = 1e-7  # a shake is about 1
 _NEW_LINE, _ONLY_CHILD, _NO_HELP = 0.6, 100.0, 1000.0  # beside a cost of 1 for a released cell
-_CAREFUL_ROUNDS = 3
+_PARENT, _FUTILE, _NEEDED = 300.0, 10_000.0, 100_000.0
+_MANY, _PATIENCE = 8, 3  # hidden places in a line; rounds
 
 
 @dataclass(frozen=True)
@@ -95,7 +96,7 @@ class _Search:
         for crowd in self.risk.crowds:
             n_rounds = 0
             while (exposed := self._exposed(crowd)).any():
-                self._cover(exposed, crowd, is_careful=n_rounds < _CAREFUL_ROUNDS)
+                self._cover(exposed, crowd, is_stubborn=n_rounds >= _PATIENCE)
                 self._close_lines()
                 n_rounds += 1
         return self.hidden
@@ -167,6 +168,8 @@ class _Search:
         """Return the cells that are known, alone or in a small sum, if the empty ones are known."""
         unknown = self.hidden & (crowd.count > 0)
         at_risk = unknown & self.risk.is_confidential
+        if crowd is not self.risk.crowds[0]:
+            at_risk &= crowd.is_short(crowd.count)
         if not at_risk.any():
             return at_risk
         shake = self._shake(unknown)
@@ -199,25 +202,38 @@ class _Search:
             shake[unknown] += part * change
         return shake
 
-    def _cover(self, exposed: Bools, crowd: Crowd, *, is_careful: bool) -> None:
-        """Hide a further sibling of each exposed cell, or else of the hidden cells around it."""
-        candidates, scores = ~self.hidden & (crowd.count > 0), self._scores()
-        best = [self._best(d, candidates, scores) for d in self.dimensions]
-        siblings = [np.append(best[d], -1)[self.parents[d]] for d in self.dimensions]
-        options = np.array([*siblings, *best])
-        touches, around = abs(self.lines), exposed
-        while True:
-            found = options[:, around]
-            if is_careful:
-                cheapest = np.append(scores, np.inf)[found].argmin(axis=0)
-                found = found[cheapest, np.arange(found.shape[1])]
-            if (found >= 0).any():
-                self.hidden[found[found >= 0]] = True
+    def _cover(self, exposed: Bools, crowd: Crowd, *, is_stubborn: bool) -> None:
+        """Hide one more cell in a line of each exposed cell, or else of the cells around it."""
+        unknown, is_free = self.hidden & (crowd.count > 0), ~self.hidden & (crowd.count > 0)
+        scores, options, prices = self._scores(), [], []
+        for d, parent in enumerate(self.parents):
+            best, n_unknown = self._best(d, is_free, scores), self._add(d, unknown)
+            # A line in which the cell is the only unknown must be helped. Another place seldom
+            # helps where many are hidden already, or where it has been tried.
+            is_futile = (d == 0) & (is_stubborn | (n_unknown > _MANY))
+            is_alone = self._of_parent(d, (n_unknown == 1) & ~self.hidden)
+            beside = _FUTILE * self._of_parent(d, is_futile) * ~is_alone - _NEEDED * is_alone
+            below = _FUTILE * is_futile * (n_unknown > 0) - _NEEDED * (n_unknown == 0)
+            options += [np.append(best, -1)[parent], best]
+            options += [np.where(self._of_parent(d, is_free), parent, -1)]
+            prices += [beside, below, beside + _PARENT]
+        choices = np.array(options)
+        price = np.append(scores, np.inf)[choices] + prices
+        choice, price = choices[price.argmin(axis=0), np.arange(self.n)], price.min(axis=0)
+        # The cell's own place is searched first, and only then the others.
+        for most, dimensions in ((_FUTILE / 2, self.dimensions[1:]), (np.inf, self.dimensions)):
+            seen = around = exposed
+            while around.any():
+                self.hidden[choice[around & (price < most)]] = True
+                around = self._neighbours(around & (price >= most), dimensions) & unknown & ~seen
+                seen = seen | around
+            if (self.hidden & is_free).any():
                 return
-            near = (touches.T @ (touches @ around) > 0) & (crowd.count > 0)
-            if (near & candidates).any():  # only parents are left
-                self.hidden |= near & candidates
-                return
-            if (near <= around).all():
-                raise AssertionError("A cell is known, though nothing near it is released.")
-            around = around | near
+        raise AssertionError("A cell is known, though nothing near it is released.")
+
+    def _neighbours(self, cells: Bools, dimensions: range) -> Bools:
+        found = np.zeros(self.n, bool)
+        for d in dimensions:
+            lines = cells | (self._add(d, cells) > 0)
+            found |= lines | self._of_parent(d, lines)
+        return found
