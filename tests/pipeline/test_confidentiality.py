@@ -105,7 +105,9 @@ def test_the_gap_over_the_rate_is_nobody_s_income(run):
 def test_no_median_is_a_household_s_income(run):
     assert n_incomes(districts(run["estimates"])["q50"]) > 30
     assert n_incomes(run["release"].query("indicator == 'q50'")["estimate"]) == 0
-    assert districts(run["release"], "main")["q50"].count() == 40
+    # With two simulations, a model's median can fall on a sampled household. Only those go.
+    made = districts(run["estimates"], "main")["q50"].drop(["40", "41", "42"])
+    assert districts(run["release"], "main")["q50"].count() == 40 - n_incomes(made) > 35
 
 
 def test_no_direct_estimate_without_a_variance_and_no_rate_of_all_or_none(run):
@@ -147,12 +149,13 @@ def test_a_benchmark_is_neither_printed_nor_repeated_by_the_twin(run):
     made = run["estimates"].query(means).set_index("model")["estimate"]
     assert made["main_benchmarked"] == pytest.approx(made["direct"])
     assert run["release"].query(means)["estimate"].isna().all()
-    # A partner's benchmark would follow from the ratio of the twins in any of its districts.
+    # Another state as its partner would take that state's benchmarked map with it.
     hidden = run["suppressions"].query("model == 'direct' and indicator == 'mean'")
-    states = hidden[hidden["district"].isna() & hidden["sex"].isna()]["state"]
+    totals = hidden[hidden["district"].isna() & hidden["sex"].isna()]
+    assert sorted(totals["state"].fillna("nation")) == ["4", "nation"]
     twin = run["release"].query("model == 'main_benchmarked' and indicator == 'mean'")
-    assert len(states) == 2
-    assert twin[twin["state"].isin(states) | twin["state"].isna()]["estimate"].isna().all()
+    assert twin[(twin["state"] == "4") | twin["state"].isna()]["estimate"].isna().all()
+    assert districts(twin, "main_benchmarked")["mean"].count() >= 40
 
 
 def test_dominance_and_linked_households(run):

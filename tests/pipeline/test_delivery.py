@@ -221,3 +221,14 @@ def test_text_arrives_whole_or_the_letter_that_cannot_is_named(server, runs, enc
         with psycopg.connect(address, client_encoding="utf8") as connection:
             found = connection.execute("select state from estimates where state > ''").fetchall()
         assert {state for (state,) in found} == set(released(runs[0])["state"].dropna())
+
+
+def test_a_table_from_before_the_column_withheld_needs_no_change(runs, tmp_path):
+    settings = DeliverySettings.model_construct(sqlite=tmp_path / "old.db")
+    deliver(runs[0], settings)
+    with closing(sqlite3.connect(settings.sqlite, isolation_level=None)) as database:
+        database.execute("alter table estimates drop column withheld")
+        deliver(runs[0], settings)
+        loaded = pd.read_sql("select * from estimates", database)
+    assert list(loaded) == ["run_id", *released(runs[0]).columns.drop("withheld")]
+    assert len(loaded) == len(released(runs[0]))

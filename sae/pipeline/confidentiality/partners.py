@@ -18,6 +18,7 @@ from sae.estimation.data.arrays import Bools, Floats, Ints
 _STILL = 1e-7  # a shake is about 1
 _NEW_LINE, _ONLY_CHILD, _NO_HELP = 0.6, 100.0, 1000.0  # beside a cost of 1 for a released cell
 _PARENT, _FUTILE, _NEEDED = 300.0, 10_000.0, 100_000.0
+_FAR_DEARER = 10.0
 _MANY, _PATIENCE = 8, 3  # hidden places in a line; rounds
 
 
@@ -161,7 +162,9 @@ class _Search:
             return False
         scores = self._scores() + _NO_HELP * is_no_help
         best = self._best(d, ~hidden & self._of_parent(d, is_open), scores)
-        hidden[np.where(best < 0, np.arange(self.n), best)[is_open]] = True
+        # A total goes only in place of a far dearer part.
+        takes_parent = (best < 0) | (~hidden & (self.cost[best] > self.cost + _FAR_DEARER))
+        hidden[np.where(takes_parent, np.arange(self.n), best)[is_open]] = True
         return True
 
     def _exposed(self, crowd: Crowd) -> Bools:

@@ -105,12 +105,12 @@ class _Protection:
     def hide_welfare(self, survey: Observed) -> None:
         direct = Rules(survey, self.indicators, self.rules)
         keeping = [n for n, model in self.models.items() if model.needs.sampled_units != "unused"]
-        sources = {(DIRECT,): direct}
+        sources: dict[tuple[str, ...], Rules] = {(DIRECT,): direct}
         if self.linked is not None and keeping:
             sources[_twinned(keeping)] = Rules(
                 self.linked, self.indicators, self.rules, self.population
             )
-        of_mean = dict.fromkeys(sources, self.nothing)
+        of_mean: dict[tuple[str, ...], Bools] = {}
         for family in direct.families():
             # The GE indices add up only with the means, so theirs would give a hidden mean away.
             is_ge = family.indicators[0].kind == "ge"
@@ -139,7 +139,7 @@ class _Protection:
             models: rules.judge(family, partial(series.estimates, models))
             for models, rules in sources.items()
         }
-        costs = {models: series.shown(models, indicators) * 1.0 for models in sources}
+        costs = {models: series.shown(models, indicators).astype(float) for models in sources}
         benchmarks = {
             name: series.benchmarks(name, indicators)
             for name, model in self.models.items()

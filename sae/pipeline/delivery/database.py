@@ -4,7 +4,7 @@ import re
 import sqlite3
 from collections.abc import Callable, Iterator
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -44,6 +44,13 @@ class Load:
         for batch in self.release.to_batches(max_chunksize=50_000):
             for row in zip(*(column.to_pylist() for column in batch.columns), strict=True):
                 yield (self.run.id, *row)
+
+    def fitted(self, columns_of: Callable[[str], list[str]]) -> "Load":
+        """Leave `withheld` out of a table that is older, since only its owner could add it."""
+        present, last = columns_of(self.table), self.release.column_names[-1]
+        if present and last in ("withheld", "_withheld") and last not in present:
+            return replace(self, release=self.release.drop_columns(last))
+        return self
 
     def preparation(self, columns_of: Callable[[str], list[str]]) -> list[str]:
         """Create what is lacking, drop an earlier load of the run, and log this one.
@@ -88,12 +95,14 @@ def deliver(run: Run, settings: DeliverySettings) -> None:
 
 
 def _load_sqlite(load: Load, path: Path) -> None:
-    marks = ", ".join("?" * (1 + load.release.num_columns))
     try:
         with closing(sqlite3.connect(path, _WAIT_SECONDS, isolation_level=None)) as connection:
             connection.execute("begin immediate")
-            for statement in load.preparation(partial(_sqlite_columns, connection)):
+            columns_of = partial(_sqlite_columns, connection)
+            load = load.fitted(columns_of)
+            for statement in load.preparation(columns_of):
                 connection.execute(statement)
+            marks = ", ".join("?" * (1 + load.release.num_columns))
             insert = f"insert into {load.table} ({load.columns}) values ({marks})"
             connection.executemany(insert, load.rows())
             connection.execute("commit")
@@ -118,7 +127,9 @@ def _load_postgres(load: Load, address: Secret) -> None:
             connection.execute(f"set local lock_timeout = '{_WAIT_SECONDS}s'")
             # Two loads of one run must not both find it absent.
             connection.execute("select pg_advisory_xact_lock(hashtext(%s))", [load.name])
-            for statement in load.preparation(partial(_postgres_columns, connection)):
+            columns_of = partial(_postgres_columns, connection)
+            load = load.fitted(columns_of)
+            for statement in load.preparation(columns_of):
                 connection.execute(statement)
             with connection.cursor().copy(f"copy {load.table} ({load.columns}) from stdin") as copy:
                 for row in load.rows():
