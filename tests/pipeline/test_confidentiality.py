@@ -105,9 +105,7 @@ def test_the_gap_over_the_rate_is_nobody_s_income(run):
 def test_no_median_is_a_household_s_income(run):
     assert n_incomes(districts(run["estimates"])["q50"]) > 30
     assert n_incomes(run["release"].query("indicator == 'q50'")["estimate"]) == 0
-    # With two simulations, a model's median can fall on a sampled household. Only those go.
-    made = districts(run["estimates"], "main")["q50"].drop(["40", "41", "42"])
-    assert districts(run["release"], "main")["q50"].count() == 40 - n_incomes(made) > 35
+    assert districts(run["release"], "main")["q50"].count() == 40
 
 
 def test_no_direct_estimate_without_a_variance_and_no_rate_of_all_or_none(run):

@@ -87,8 +87,9 @@ class _Protection:
         is_shared = bool((census["_parts"] > census["_households"] + 1e-9).any())
         risk = Risk(is_small, [crowd], shares_households=is_shared, is_count=True)
         hidden = self._hide_count("population", is_small, risk, self.cells.is_named)
-        reasons = _with(is_small * Reason.SMALL_POPULATION, hidden, Reason.PARTNER)
-        self.series.hide(self.series.models, self.indicators, reasons)
+        sums = [i for i in self.indicators if i.is_additive or i.kind in ("ge", "custom")]
+        self.series.hide(self.series.models, self.indicators, is_small * Reason.SMALL_POPULATION)
+        self.series.hide(self.series.models, sums, hidden * Reason.PARTNER)
 
     def hide_sample_sizes(self, survey: Observed) -> None:
         """Direct estimates go with a sample's size, which follows from their variance."""
