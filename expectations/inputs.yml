@@ -473,7 +473,7 @@ expectations:
       name: similar_means
       table: audit.comparability
       where: place is null
-      only_if: sure_gap
+      only_if: is_clear
       subject: covariate
       found: "a mean of {term} of {survey_mean} in the survey and {census_mean} in the census,
         {gap:.2f} standard deviations apart"
@@ -487,6 +487,7 @@ expectations:
       name: similar_regional_means
       table: audit.comparability
       where: place is not null
+      only_if: is_clear
       subject: covariate
       found: "a mean of {term} of {survey_mean} in the survey and {census_mean} in the census,
         {gap:.2f} standard deviations apart"

@@ -23,6 +23,7 @@ _MOST_VALUES = 20_000_000  # that an office's check may bring into memory
 _WITHHELD_BY = ["covariate", "source", "level"]
 _MEND_THE_CHECK = "Mend the check's table, query or column."
 _WITHHELD = "Withheld from selection. "
+_EXCUSE = ", or a difference within sampling error"
 _MOST_NAMED = 10
 _ROW_NUMBERS = ("_row", "survey_row", "row")
 _HARMLESS_STATISTICS = ("mean", "stdev", "sum", "count", "proportion")
@@ -233,8 +234,8 @@ _plain = _Plain()
 
 def _expectation_text(check: Check) -> str:
     if check.meta.expected:
-        excuse = ", or a difference within sampling error" if check.meta.only_if else ""
-        return _plain.vformat(check.meta.expected, (), check.kwargs) + excuse
+        text = _plain.vformat(check.meta.expected, (), check.kwargs)
+        return text.removesuffix(_EXCUSE) + _EXCUSE if check.meta.only_if else text
     arguments = (f"{key}={_plain.format_field(value, '')}" for key, value in check.kwargs.items())
     return f"{check.type.removeprefix('expect_').replace('_', ' ')} ({', '.join(arguments)})"
 

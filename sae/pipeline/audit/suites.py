@@ -42,7 +42,7 @@ class Meta(Section):
     remedy: Name | None = None
     withholds: bool = False  # whether a failing covariate is withheld, unless a model must use it
     waivable: bool = True
-    only_if: Name | None = None  # a column that is 0 where the shipped bound excuses a failure
+    only_if: Name | None = None  # a column that is false where the shipped bound excuses a failure
     great_expectations_version: str | None = None  # written by the library's own export
 
 

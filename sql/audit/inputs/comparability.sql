@@ -21,6 +21,10 @@ differences as (
         greatest(sqrt((m.survey_sd ^ 2 + m.census_sd ^ 2) / 2), least(n.survey_sd, n.census_sd))
             as scale,
         sqrt(greatest(m.cluster_variance, m.census_sd ^ 2 / m.effective_n)) as se,
+        -- A sample that missed the few clusters with some trait also underrates its own error.
+        n.cluster_variance * n.effective_n / nullif(n.survey_sd, 0) ^ 2 as design_effect,
+        if(n.census_min >= 0 and n.census_max <= 1, m.census_sd, 0)
+        * sqrt(greatest(design_effect, 0) / m.effective_n) as expected_se,
         greatest(m.survey_kurtosis, n.survey_kurtosis, 3) - 1 as variance_of_squares,
         greatest(m.census_max - m.census_min, n.census_sd) as census_width,
         -- No sampling error explains a mean beyond every value of the other source.
@@ -70,6 +74,7 @@ select
     if(is_beyond_error, gap, 0) as sure_gap,
     if(is_spread_beyond_error, greatest(spread_ratio, 1 / spread_ratio), 1) as sure_spread_factor,
     greatest(survey_max - census_max, census_min - survey_min, 0)
-    / nullif(census_width, 0) as survey_overreach
+    / nullif(census_width, 0) as survey_overreach,
+    is_beyond_error and abs(difference) > 3 * coalesce(expected_se, 0) as is_clear
 from scored
 order by place is not null, gap desc, covariate asc, category asc, place asc
