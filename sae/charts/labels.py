@@ -35,10 +35,13 @@ class Unit:
 
     >>> Unit(1, is_percent=True).text(0.12345), Unit(0).text(12345.6), Unit(0).text(None)
     ('12.3%', '12,346', '')
+    >>> [Unit(3, is_trimmed=True).text(value) for value in (0.305, 0.03, 1200)]
+    ['0.305', '0.03', '1,200']
     """
 
     decimals: int
     is_percent: bool = False
+    is_trimmed: bool = False  # of final zeros, which are false digits in a rounded figure
 
     @property
     def steps(self) -> int:
@@ -49,7 +52,8 @@ class Unit:
         if value is None or not math.isfinite(value):
             return ""
         rounded = round(value * self.steps) / self.steps
-        return f"{rounded:,.{self.decimals}{'%' if self.is_percent else 'f'}}"
+        text = f"{rounded:,.{self.decimals}{'%' if self.is_percent else 'f'}}"
+        return re.sub(r"(\.\d*[1-9])0+\b|\.0+\b", r"\1", text) if self.is_trimmed else text
 
 
 PERCENT, COUNT = Unit(1, is_percent=True), Unit(0)

@@ -62,7 +62,7 @@ class View:
 
 @dataclass(frozen=True)
 class Level:
-    """The places of a level, in the order of their codes."""
+    """The places of a level in the order of their codes, then those that have only a boundary."""
 
     codes: list[tuple[str, ...]]
     names: list[str]
@@ -102,10 +102,12 @@ class Atlas:
         present = {level for (level,) in self._distinct("level")}
         self.levels = {n: self._level(n) for n in (NATIONAL, *self.hierarchy) if n in present}
         views = {view.key: view for level in self.levels for view in self._read(level)}
-        released = (settings.get("release") or {}).get("indicators")
-        if not (is_public and released and "n_poor" not in released):
+        chosen = (is_public and settings.get("release")) or {}
+        self.is_rounded = bool(chosen.get("error_digits"))
+        if "n_poor" in (chosen.get("indicators") or ["n_poor"]):
             views = {view.key: view for view in _numbers_of_poor(views)} | views
-        self.views = _with_units({key: views[key] for key in sorted(views, key=self._rank)})
+        views = {key: views[key] for key in sorted(views, key=self._rank)}
+        self.views = _with_units(views, is_trimmed=self.is_rounded)
 
     def path(self, level: str) -> list[str]:
         return [] if level == NATIONAL else self.hierarchy[: self.hierarchy.index(level) + 1]
@@ -202,6 +204,7 @@ class Atlas:
         if path:
             codes = self.tables.connection.execute(query, [level]).fetchall()
         shapes = {tuple(s["codes"]): s for s in self.shapes if s["level"] == level}
+        codes += sorted(shapes.keys() - set(codes))  # direct estimates skip unsampled places
         above = {place[:-1] for place in codes}
         parents = {
             parent: ", ".join(self._name(parent[:n]) for n in range(len(parent), 0, -1))
@@ -305,11 +308,12 @@ def _numbers_of_poor(views: Mapping[Key, View]) -> Iterator[View]:
             )
 
 
-def _with_units(views: dict[Key, View]) -> dict[Key, View]:
+def _with_units(views: dict[Key, View], *, is_trimmed: bool) -> dict[Key, View]:
     """Give all the views of an indicator the same digits."""
     units: dict[str, Unit] = {}
     for key, view in views.items():
         values = view.estimate[np.isfinite(view.estimate)]
         if key.indicator not in units and len(values):
-            units[key.indicator] = unit_of(key.indicator, float(np.median(np.abs(values))))
+            unit = unit_of(key.indicator, float(np.median(np.abs(values))))
+            units[key.indicator] = replace(unit, is_trimmed=is_trimmed)
     return {key: replace(v, unit=units.get(key.indicator, v.unit)) for key, v in views.items()}

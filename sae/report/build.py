@@ -34,6 +34,7 @@ def write_report(connection: duckdb.DuckDBPyConnection, path: Path) -> None:
         **overview(atlas, labels | {"reasons": {}}),
         heading=heading,
         run=run,
+        has_public_page="confidentiality" in settings,  # an earlier release had neither
         date=datetime.fromisoformat(run["started_at"]),
         verdict=audit.verdict(run, checks),
         checks=checks,

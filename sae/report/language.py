@@ -27,6 +27,7 @@ _NOT_A_CATALOGUE = (
 COMMON_NAMES = (  # which the shipped catalogues translate
     *("national", "extreme", "food", "region", "province", "state", "department", "district"),
     *("county", "municipality", "commune", "village", "sex", "female", "male", "urban", "rural"),
+    *("relative", "absolute", "moderate", "international", "upper", "lower"),
 )
 
 
@@ -41,7 +42,8 @@ class Language:
     def __init__(self, tag: str = "en", catalogue: Path | None = None) -> None:
         """Raise `ValueError` if the language or the office's own catalogue cannot be used."""
         self.locale = _locale(tag)
-        self.tag = str(self.locale).partition("@")[0].replace("_", "-")
+        name = tag.lower() if self.locale.language == "root" else str(self.locale)
+        self.tag = name.partition("@")[0].replace("_", "-")
         shipped = LOCALES / f"{self.locale.language}.po"
         self.is_model_made = shipped.exists()
         if not (self.is_model_made or catalogue or self.locale.language == "en"):
@@ -50,9 +52,9 @@ class Language:
                 f"sae has no words for the language {tag!r}, only for {known}. "
                 f"Translate a copy of {TEMPLATE}, and name it in `catalogue`."
             )
-        own = _translations(catalogue, self.locale) if catalogue else {}
+        own = _translations(catalogue, self.tag) if catalogue else {}
         self._own = [message for context, message in own if context != NAME]
-        self._texts = (_translations(shipped, self.locale) if self.is_model_made else {}) | own
+        self._texts = (_translations(shipped, self.tag) if self.is_model_made else {}) | own
 
     def __call__(self, message: str, /, **values: object) -> str:
         return PLACEHOLDER.sub(lambda found: str(values[found[1]]), self.pattern(message))
@@ -83,11 +85,12 @@ class Language:
         return self._localised(Decimal(text.removesuffix("%")), unit.is_percent)
 
     def _localised(self, value: Decimal, is_percent: bool) -> str:
-        decimals = "0" * -int(value.as_tuple().exponent)
-        whole = "#,##,##0" if self.symbols["hasLakhs"] else "#,##0"
-        pattern = f"{whole}.{decimals}".rstrip(".")
-        text = numbers.format_decimal(value, pattern, self.locale)
-        return self.symbols["percent"].replace("0", text) if is_percent else text
+        decimals, symbols = "0" * -int(value.as_tuple().exponent), self.symbols
+        whole = "#,##,##0" if symbols["hasLakhs"] else "#,##0"
+        text = numbers.format_decimal(value, f"{whole}.{decimals}".rstrip("."), "en")
+        # As the page's script does. Babel would drop a separator that is an apostrophe.
+        text = text.translate({ord(","): symbols["group"], ord("."): symbols["decimal"]})
+        return str(symbols["percent"]).replace("0", text) if is_percent else text
 
     @property
     def symbols(self) -> dict[str, Any]:
@@ -118,15 +121,18 @@ def _locale(tag: str) -> Locale:
     try:
         return Locale.parse(tag.replace("-", "_"))
     except (ValueError, UnknownLocaleError):
+        if re.fullmatch("[A-Za-z]{2,3}", tag):  # Unicode has no data for Tetum or Samoan
+            return Locale("root")
         raise ValueError(
-            f'{tag!r} is not the code of a language. Write one such as "es" or "pt-BR".'
+            f"{tag!r} is not the code of a language, or its country has no known number format. "
+            'Write one such as "es" or "pt-BR".'
         ) from None
 
 
-def _translations(path: Path, locale: Locale) -> dict[tuple[str | None, str], str]:
+def _translations(path: Path, tag: str) -> dict[tuple[str | None, str], str]:
     """Return the finished entries by context and message."""
     found = {}
-    for message in _messages(path, locale):
+    for message in _messages(path, tag):
         source, text = message.id, message.string
         if message.fuzzy or not (isinstance(source, str) and isinstance(text, str) and text):
             continue
@@ -141,7 +147,7 @@ def _translations(path: Path, locale: Locale) -> dict[tuple[str | None, str], st
     return found
 
 
-def _messages(path: Path, locale: Locale | None = None) -> list[Message]:
+def _messages(path: Path, tag: str = "") -> list[Message]:
     lines = re.split(r"\r\n?|\n", _text_of(path))
     for number, line in enumerate(lines, start=1):
         if not _LINE.fullmatch(line.strip()):  # Babel would cut such a text short, in silence
@@ -150,9 +156,9 @@ def _messages(path: Path, locale: Locale | None = None) -> list[Message]:
         catalogue = read_po(lines, abort_invalid=True)
     except (PoFileError, ValueError, IndexError) as error:
         raise ValueError(f"{path}: {_NOT_A_CATALOGUE} ({error})") from None
-    if locale and catalogue.locale and catalogue.locale.language != locale.language:
+    if tag and catalogue.locale and catalogue.locale.language != tag.partition("-")[0]:
         raise ValueError(
-            f"{path} is in the language {catalogue.locale_identifier!r}, not {str(locale)!r}. "
+            f"{path} is in the language {catalogue.locale_identifier!r}, not {tag!r}. "
             "Set `language`, or correct the file's line `Language:`."
         )
     return [message for message in catalogue if message.id]

@@ -104,6 +104,10 @@ def scope(atlas: Atlas, _: Language) -> Iterator[str]:
             "A unit is poor if its welfare is strictly below the poverty line; {lines}.",
             lines=_.joined(_line(atlas, name, line, _) for name, line in lines.items()),
         )
+    if atlas.is_rounded:
+        yield _(
+            "Figures are rounded to the digits that their error justifies, so they may not add up."
+        )
     if survey and (DIRECT in atlas.models or not atlas.is_public):
         yield _design(survey, _)
     if survey and (survey.get("imputation") or not isinstance(survey["welfare"], str)):
@@ -150,6 +154,9 @@ def _model(atlas: Atlas, name: str) -> Iterator[str]:
     uses_selection = False
     if kind := find_method(model["method"]):
         parameters = atlas.tables.records("model.parameters", "where model = ?", [name])
+        if atlas.is_public and model.get("transform") == "log_shift":
+            # At either end of its range, a chosen shift gives away the survey's extreme welfare.
+            parameters = [row for row in parameters if row["name"] != "transform_parameter"]
         # Not validated: the run did that, under the rules of its own release.
         method = kind.model_construct(**model)
         uses_selection = method.uses_selection

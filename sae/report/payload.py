@@ -41,6 +41,7 @@ def payload(atlas: Atlas, views: list[View], labels: dict[str, dict[str, str]]) 
     document = {
         "words": {message: language.pattern(message) for message in messages},
         "symbols": language.symbols,
+        "isRounded": atlas.is_rounded,
         "models": list(labels["models"].items()),
         "flags": labels["flags"],
         "reasons": [labels["reasons"].get(reason, reason) for reason in atlas.reasons],

@@ -70,6 +70,7 @@ def test_the_report_is_rebuilt_and_the_run_still_verifies(run, tmp_path):
     page = (tmp_path / "again.html").read_text("utf-8")
     assert run.id in page
     if run.status == "published":
+        assert "older than the confidentiality rules" in page
         for term in run.sql("select distinct term from model.coefficients")["term"]:
             assert term in page
     assert run.id in command(tmp_path, f"verify '{run.path}'").succeeded().out

@@ -251,3 +251,53 @@ def test_each_method_is_described_and_a_new_one_gets_a_fallback(settings, method
     assert re.match(
         r"Un modelo estadístico relaciona .* El método se llama «\w.*» *\. Se ajustó", text
     )
+
+
+def test_rounded_figures_get_no_false_digit(browser, settings, tmp_path):
+    rows = release().assign(estimate=0.4, lower=0.275, upper=0.5, cv=0.13, quality="ok")
+    atlas = atlas_of(settings | {"release": {"error_digits": 1}}, rows, Language("pt"))
+    with pages.opened(browser, written(tmp_path, atlas)) as page:
+        row = pages.table_of(page).loc["south/3", ["estimate", "interval", "cv"]]
+        assert list(row) == ["40%", "27,5% a 50%", "13%"]
+        assert page.inner_text(".headlines dd").split() == ["40%", "27,5%", "a", "50%"]
+        assert "arredondados" in page.inner_text("#methods")
+    assert "rounded" in methods_text(atlas)[0]
+    assert "rounded" not in methods_text(atlas_of(settings))[0]
+
+
+def test_an_unsampled_place_leaves_no_hole_in_a_direct_map(settings):
+    tables = atlas_of(settings).tables
+    tables.connection.execute("delete from results.release where model = 'main' or district = '3'")
+    atlas = Atlas(tables, settings, is_public=True)
+    picture = dict(map_pictures(atlas))["fgt0_national"]
+    assert len(picture.places) == 24
+    assert "No value" in picture.svg()
+    features = json.loads(dict(geojson_files(atlas))["estimates.geojson"])["features"]
+    found = pd.DataFrame([feature["properties"] for feature in features])
+    found = found.set_index(["state", "district"])["direct_fgt0_national"]
+    rows = release().query(FIRST.replace("main", "direct")).set_index(["state", "district"])
+    expected = rows["estimate"].mask(rows.index.isin(["3"], "district"))
+    pd.testing.assert_series_equal(found.sort_index(), expected.sort_index(), check_names=False)
+
+
+def test_a_shift_that_gives_away_the_lowest_welfare_stays_in_the_office(settings):
+    model = settings["models"]["main"] | {"transform": "log_shift", "transform_parameter": None}
+    atlas = atlas_of(settings | {"models": {"main": model}}, is_mapped=False)
+    atlas.tables.connection.execute(
+        "create schema model; create table model.parameters as "
+        "select 'main' as model, 'transform_parameter' as name, 1 + 731.2::double as value; "
+        "create table results.estimates as select *, '' as quality_reason from results.release"
+    )
+    for is_public in (True, False):
+        shown = Atlas(Tables(atlas.tables.connection), atlas.settings, is_public=is_public)
+        assert ("732.2" in " ".join(methods_text(shown))) != is_public
+
+
+def test_long_names_neither_hide_the_flags_nor_lose_their_start(browser, settings, tmp_path):
+    rows = release().replace({"district": {"3": "W" * 70}})
+    report = written(tmp_path, atlas_of(settings, rows, is_mapped=False))
+    with pages.opened(browser, report, 900) as page:
+        pages.table_of(page)
+        assert page.evaluate("(s => s.scrollWidth - s.clientWidth)(rows.closest('.scroll'))") == 0
+        starts = page.eval_on_selector_all("[data-place] text", "ts => ts.map(t => t.getBBox().x)")
+        assert min(starts) > -1

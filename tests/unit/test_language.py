@@ -47,6 +47,7 @@ def test_no_message_is_untranslated_or_has_lost_a_placeholder(wanted, tag):
         ("es", "1.234.567", "12,3\u00a0%"),
         ("es_MX", "1,234,567", "12.3%"),
         ("fr", "1\u202f234\u202f567", "12,3\u00a0%"),
+        ("fr-CH", "1'234'567", "12,3%"),
         ("pt-BR", "1.234.567", "12,3%"),
     ],
 )
@@ -90,6 +91,17 @@ def test_an_office_adds_a_language_from_the_template(tmp_path):
     assert "English stands in" in lacking
     assert "'Plaecs'" in unknown
     assert not _.is_model_made
+
+
+def test_a_language_without_locale_data_can_be_added(tmp_path):
+    own = 'msgid ""\nmsgstr "Language: tet\\n"\n\nmsgid "Places"\nmsgstr "Fatin"'
+    (tmp_path / "tet.po").write_text(own)
+    _ = Language("tet", tmp_path / "tet.po")
+    assert (_.tag, _("Places"), _.joined("abc")) == ("tet", "Fatin", "a, b, c")
+    assert (_.number(1234.5), _.figure(0.123, PERCENT)) == ("1,234.5", "12.3%")
+    assert _.locale.text_direction == "ltr"
+    with pytest.raises(ValueError, match="no words for the language 'tet'"):
+        Language("tet")
 
 
 @pytest.mark.parametrize(

@@ -93,12 +93,11 @@ class Picture {
     const marks = places.map((place, rank) => {
       const y = top + (rank + 0.5) * row;
       const ends = [lower[place] ?? values[place], upper[place] ?? values[place]].map(x);
-      const name = shortened(fullName(view.places, place), left / 6.6);
       return this.mark("g", place, { class: view.flag(place) }, [
         svg("rect", { y: y - row / 2, width, height: row }),
         svg("path", { d: `M${ends[0]} ${y}H${ends[1]}`, "stroke-width": Math.max(0.3, dot / 2) }),
         svg("circle", { cx: x(values[place]), cy: y, r: dot }),
-        isNamed ? svg("text", { x: left - 10, y: y + 4, "text-anchor": "end" }, [name]) : "",
+        isNamed ? svg("text", { x: left - 10, y: y + 4, "text-anchor": "end" }, [fullName(view.places, place)]) : "",
       ]);
     });
     const axis = ticks.flatMap((tick) => [
@@ -110,6 +109,7 @@ class Picture {
     this.root.style.setProperty("--dot", `${dot / 2}px`);
     this.root.setAttribute("viewBox", `0 0 ${width} ${height}`);
     this.root.replaceChildren(svg("g", {}, axis), svg("g", {}, marks));
+    for (const label of this.root.querySelectorAll("[data-place] text")) shorten(label, left - 10);
     const leftOut = written(order.length - known.length, COUNT);
     byId("legend").replaceChildren(
       legendKey("dot", this.atlas.flags.ok),
@@ -210,8 +210,13 @@ function tipLines(view, place) {
 // The marks keep a right-to-left name from reordering its neighbour.
 const fullName = ({ names, parents }, place) =>
   parents[place] ? `${names[place]}\u200e, ${parents[place]}` : names[place];
-const shortened = (text, most) => (text.length > most ? `${text.slice(0, most - 1)}…` : text);
 const legendKey = (kind, label) => html("span", {}, html("i", { class: `swatch ${kind}` }), label);
+
+// Measured, since letters differ in width between scripts and fonts.
+function shorten(label, room) {
+  const letters = [...label.textContent].slice(0, 60);
+  while (label.getComputedTextLength() > room && letters.pop()) label.textContent = `${letters.join("")}…`;
+}
 
 function tickLabel(steps, unit) {
   const isWhole = unit.isPercent && steps % 10 ** unit.decimals === 0;

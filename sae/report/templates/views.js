@@ -5,7 +5,7 @@ const DIMENSIONS = ["level", "indicator", "line", "model", "group"]; // the last
 const PERCENT = { decimals: 1, isPercent: true };
 const COUNT = { decimals: 0, isPercent: false };
 const byId = (id) => document.getElementById(id);
-const language = {}; // `words` and `symbols`, which come with the data
+const language = {}; // `words`, `symbols` and `isRounded`, which come with the data
 
 // Translates a message. Its text must be one literal, so that the catalogues find it.
 const _ = (message, values) => language.words[message].replace(/\{(\w+)\}/g, (all, name) => values[name]);
@@ -14,7 +14,7 @@ async function loadAtlas() {
   const bytes = Uint8Array.from(atob(byId("data").textContent), (letter) => letter.charCodeAt(0));
   const stream = new Blob([bytes]).stream().pipeThrough(new DecompressionStream("deflate"));
   const atlas = await new Response(stream).json();
-  Object.assign(language, { words: atlas.words, symbols: atlas.symbols });
+  Object.assign(language, { words: atlas.words, symbols: atlas.symbols, isRounded: atlas.isRounded });
   for (const view of atlas.views) {
     for (const [name, position] of Object.entries(view.columns)) view[name] = atlas.columns[position];
     view.places = atlas.levels.find((level) => level.name === view.level);
@@ -35,7 +35,7 @@ function nearestView(views, wanted) {
 function written(steps, { decimals, isPercent }) {
   if (steps === null) return "";
   const { decimal, group, percent, hasLakhs } = language.symbols;
-  const digits = { minimumFractionDigits: decimals, maximumFractionDigits: decimals };
+  const digits = { minimumFractionDigits: language.isRounded ? 0 : decimals, maximumFractionDigits: decimals };
   const english = (steps / 10 ** decimals).toLocaleString(hasLakhs ? "en-IN" : "en-US", digits);
   const text = english.replace(/[,.]/g, (mark) => (mark === "," ? group : decimal));
   return isPercent ? percent.replace("0", text) : text;
