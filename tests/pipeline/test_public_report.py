@@ -301,3 +301,11 @@ def test_long_names_neither_hide_the_flags_nor_lose_their_start(browser, setting
         assert page.evaluate("(s => s.scrollWidth - s.clientWidth)(rows.closest('.scroll'))") == 0
         starts = page.eval_on_selector_all("[data-place] text", "ts => ts.map(t => t.getBBox().x)")
         assert min(starts) > -1
+
+
+def test_the_number_of_poor_without_its_rate_is_an_indicator_to_choose(browser, settings, tmp_path):
+    rows = pd.concat([release().assign(indicator=name) for name in ("n_poor", "mean")])
+    with pages.opened(browser, written(tmp_path, atlas_of(settings, rows))) as page:
+        page.select_option("#indicator", "n_poor")
+        page.check("[value=cv]")
+        assert page.inner_text("#view-title").startswith("Number of poor, national line: coeff")

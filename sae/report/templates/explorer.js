@@ -2,13 +2,14 @@
 
 class Explorer {
   constructor(atlas) {
-    const rates = atlas.views.filter((view) => view.indicator !== "n_poor");
+    // Beside a poverty rate, the number of poor has its own button.
+    const hasRate = atlas.views.some((view) => view.indicator === "fgt0");
     this.atlas = atlas;
-    this.views = rates.length ? rates : atlas.views; // the number of poor has its own button
+    this.views = atlas.views.filter((view) => !hasRate || view.indicator !== "n_poor");
     this.picture = new Picture(atlas);
     this.table = new PlaceTable();
     this.wanted = { ...(atlas.views[0].indicator === "n_poor" ? nearestView(this.views, atlas.views[0]) : this.views[0]) };
-    this.measure = rates.length && atlas.views[0].indicator === "n_poor" ? "poor" : "estimate";
+    this.measure = hasRate && atlas.views[0].indicator === "n_poor" ? "poor" : "estimate";
     const options = {
       model: atlas.models,
       indicator: this.views.map((view) => [view.indicator, view.name]),
