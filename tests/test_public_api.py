@@ -10,6 +10,8 @@ import pytest
 import sae
 from sae.estimation.registry import Method, find_method
 
+pytestmark = pytest.mark.slow
+
 FUNCTIONS = [name for name in sae.__all__ if inspect.isfunction(getattr(sae, name))]
 PROGRAM = """
 import pandas as pd

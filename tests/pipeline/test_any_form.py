@@ -11,6 +11,8 @@ from tests.pipeline.harmonised import harmonised, write_files
 from tests.unit.saved_files import FORMATS, TEXT_FORMS
 from tests.unit.small_country import SCHOOLING, small_country
 
+pytestmark = pytest.mark.slow
+
 FILES = Path(__file__).parents[1] / "unit" / "files"
 FORMS = FORMATS | TEXT_FORMS
 FORMS["sas"] = lambda frame, stem: {"path": str(FILES / f"{stem.name}.sas7bdat.gz")}

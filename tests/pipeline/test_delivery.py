@@ -26,6 +26,8 @@ from sae.pipeline.settings.publishing import DeliverySettings
 from tests.pipeline import postgres
 from tests.pipeline.tiny import country, write_pipeline
 
+pytestmark = pytest.mark.slow
+
 TABLE = 'poverty "map" 100%'
 QUOTED = '"poverty ""map"" 100%"'
 
@@ -181,7 +183,6 @@ def test_any_password_logs_in_and_no_right_to_create_is_needed(server, runs, loa
     assert as_owner(server, "select count(*) from filled") == [(len(released(runs[0])),)]
 
 
-@pytest.mark.slow
 def test_a_password_in_the_pipeline_file_reaches_no_message_or_file(server, tmp_path, caplog):
     caplog.set_level(logging.DEBUG, "psycopg")
     address = f"postgresql://sae:Zqj@Zqj /Zqj%Zqj#@127.0.0.1:{server.port}/postgres"

@@ -13,6 +13,8 @@ from tests.pipeline.audited import run_through
 from tests.unit.saved_files import FORMATS
 from tests.unit.small_country import small_country
 
+pytestmark = pytest.mark.slow
+
 
 def estimates_of(draft, folder):
     """Run a draft as far as the last stage that could refuse it."""

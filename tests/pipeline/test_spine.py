@@ -13,6 +13,8 @@ from sae.pipeline.harmonise import staged_view
 from sae.resources import shipped
 from tests.pipeline.tiny import LINE, country, write_pipeline
 
+pytestmark = pytest.mark.slow
+
 AREA = ["state", "district"]
 KEYS = ["model", "level", *AREA, "psu", "sex", "indicator", "line"]
 LINES = {"relative": {"median": 0.6}, "regional": {"column": "own_line"}}

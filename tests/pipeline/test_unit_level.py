@@ -8,6 +8,8 @@ from pandas.testing import assert_frame_equal
 import sae
 from tests.pipeline.tiny import LINE, country, write_pipeline
 
+pytestmark = pytest.mark.slow
+
 BOOTSTRAP = {"replicates": 4, "simulations": 4}
 TWO_FOLD = {"effects": ["district", "psu"], **BOOTSTRAP}
 MODELS = {

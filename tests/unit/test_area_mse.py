@@ -7,6 +7,8 @@ from scipy import sparse
 from sae.estimation.methods.fay_herriot.independent import IndependentFit, Regression
 from tests.unit import area_simulation as simulate
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("method", ["reml", "ml", "moments", "adjusted_reml", "adjusted_ml"])
 def test_analytic_mse_with_only_thirty_sampled_areas(method):

@@ -105,7 +105,8 @@ def test_the_logit_s_expectation_equals_a_fine_sum(spread):
 @pytest.mark.parametrize(
     "change",
     [
-        {"welfare": ["income"]},
+        {"welfare": []},
+        {"welfare": [["income"]]},
         {"weight": SURVEY["weight"]},
         {"covariates": 3},
         {"indicators": [1]},

@@ -17,6 +17,8 @@ from sae.estimation.methods.fay_herriot.recommended import recommended_keys
 from sae.estimation.selection import SelectionOptions
 from sae.estimation.targets import Geography, Targets
 
+pytestmark = pytest.mark.slow
+
 LINE = 0.16
 RATE, MEAN = INDICATORS = build_indicators(["fgt0", "mean"], [Line("low", LINE)])
 TARGETS = Targets(Geography(("area",), "area"), ("area",), INDICATORS)

@@ -24,6 +24,8 @@ from tests.pipeline.tiny import country, write_pipeline
 from tests.unit.simulation.studies import census as known_census
 from tests.unit.simulation.studies import run, write_study
 
+pytestmark = pytest.mark.slow
+
 AREA = ["state", "district"]
 
 

@@ -135,7 +135,8 @@ def test_weighted_gls_and_the_alpha_model_equal_their_dense_form(regressors):
             (W * (Y - yhat)) @ Z / totals * var_area / (var_area + var_unit * squares / totals**2)
         )
         residuals = Y - yhat - Z @ shrunk
-        z = np.column_stack([X[:, :2], (SURVEY["sex"] == "m") * yhat, X[:, 2] * yhat**2])
+        slopes = [(SURVEY["sex"] == sex) * yhat for sex in "fm"]
+        z = np.column_stack([X[:, :2], *slopes, X[:, 2] * yhat**2])
         alpha, unit = alpha_model(residuals - residuals.mean(), z, var_unit, W)
         unit *= var_unit / unit.mean()
         assert_allclose(parameters(model.tables).filter(like="alpha:"), alpha, rtol=1e-8)
