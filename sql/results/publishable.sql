@@ -1,4 +1,4 @@
--- Purpose: results.estimates with nothing that must stay inside, as the source of results.release.
+-- Purpose: results.estimates with nothing that is confidential, as the source of results.release.
 -- Grain: one row per released model and indicator, domain and line.
 {# Variables
     keys: the levels and then the by-columns, which together name a domain.
@@ -17,11 +17,13 @@ with numbered as (
 blanked as (
     select
         {{ labels | identifiers("e") }},
-        if(s.suppression_kind is null, e.estimate, null) as estimate,
-        if(s.suppression_kind is null, e.mse, null) as mse,
-        if(s.suppression_kind is null, e.cv, null) as cv,
-        if(s.suppression_kind is null, e.lower, null) as lower,
-        if(s.suppression_kind is null, e.upper, null) as upper,
+        -- What is only unreliable is left to results.release, whose copy may show it.
+        s.suppression_kind = 'confidential' or (e.model = 'direct' and e.mse is null) as _is_blank,
+        if(_is_blank, null, e.estimate) as estimate,
+        if(_is_blank, null, e.mse) as mse,
+        if(_is_blank, null, e.cv) as cv,
+        if(_is_blank, null, e.lower) as lower,
+        if(_is_blank, null, e.upper) as upper,
         if(n._reason is null, e.n_sample, null) as n_sample,
         if(p._reason is null, e.population, null) as population,
         if(s.suppression_kind is null, e.quality, 'suppressed') as quality,

@@ -10,11 +10,9 @@ select
     {{ keys | identifiers }},
     indicator,
     line,
-    estimate,
-    mse,
-    cv,
-    lower,
-    upper,
+    {% for value in ("estimate", "mse", "cv", "lower", "upper") %}
+        case when quality = 'suppressed' then null else {{ value }} end as {{ value }},
+    {% endfor %}
     n_sample,
     population,
     quality,

@@ -60,12 +60,12 @@ def before(tmp_path_factory):
     return audited(folder, (SURVEY, CENSUS), through="results", models=models, **SETTINGS)
 
 
-def released(before, **changes):
+def released(before, sql="", **changes):
     """Release under other settings. Return the tables and any error, and undo it all."""
     settings = before.job.settings
     changed = {key: getattr(settings, key).model_copy(update=own) for key, own in changes.items()}
     job = type(before.job)(**vars(before.job) | {"settings": settings.model_copy(update=changed)})
-    with Audited(job).tampered("", "release") as run:
+    with Audited(job).tampered(sql, "release") as run:
         names = ("estimates", "release", "suppressions")
         tables = {name: run.sql(f"from results.{name}") for name in names}
         return tables | {"checks": run.sql("from audit.checks"), "error": run.error}
@@ -196,10 +196,69 @@ def with_copy(monkeypatch, text):
 
 
 def test_an_office_s_older_copy_of_the_view_is_protected_too(before, run, monkeypatch):
-    with_copy(monkeypatch, "create view results.release as from results.estimates")
+    with_copy(monkeypatch, 'create view results.release as select e.* from "results".Estimates e')
     found = released(before)["release"]
-    assert found["estimate"].equals(run["release"]["estimate"])
+    shown = found["estimate"].mask(found["quality"] == "suppressed")
+    assert shown.equals(run["release"]["estimate"])
     assert set(found.query("estimate.isna()")["quality_reason"]) == {"confidential", "unreliable"}
+    assert found.query("quality_reason == 'confidential'")["estimate"].isna().all()
+
+
+def test_a_copy_of_the_view_may_show_what_is_only_unreliable(before, run, monkeypatch):
+    with_copy(
+        monkeypatch, "create view results.release as select estimates.* from results.estimates"
+    )
+    doubt = "update results.estimates set quality = 'suppressed' where level = 'national'"
+    nation = "level == 'national' and model == 'main' and indicator == 'mean'"
+    found = released(before, doubt)
+    assert not found["error"]
+    assert found["release"].query(nation)["estimate"].count() == 3
+
+
+def test_a_rounded_figure_may_equal_a_confidential_one_by_chance(before):
+    heaped = """
+        update results.estimates set estimate = if(model = 'direct', 1200, 1234), mse = 1e4
+        where indicator = 'q50' and level = 'district'
+    """
+    assert not released(before, heaped, release={"error_digits": 1})["error"]
+
+
+def test_no_interval_ends_at_a_household_s_income(before, run):
+    income = SURVEY.query("district == '5'")["income"].iloc[0]
+    row = "model = 'main' and indicator = 'q50' and district = '5' and sex is null"
+    assert pd.notna(districts(run["release"], "main").loc["5", "q50"])
+    found = released(before, f"update results.estimates set lower = {income} where {row}")
+    assert reason(found, "main", "5", "q50") == "value of a household"
+
+
+@pytest.mark.slow
+def test_eb_less_census_eb_is_not_one_household_s_welfare(tmp_path):
+    survey = SURVEY[(SURVEY["district"] != "5") | ~SURVEY["district"].duplicated()]
+    models = {
+        "main": {"replicates": 2},
+        "eb": {"method": "eb", "transform": "log", "replicates": 2},
+    }
+    settings = SETTINGS | {"indicators": {"names": ["mean", "fgt0"], "by": ["sex"]}}
+    before = audited(tmp_path, (survey, CENSUS), through="results", models=models, **settings)
+    found = released(before)
+    assert not found["error"]
+    gaps = districts(found["release"], "eb") - districts(found["release"], "main")
+    assert gaps.loc["5"].isna().all()
+    assert gaps.count().min() > 25
+    assert districts(found["release"], "main").loc["5"].notna().all()
+    alone = released(before, release={"models": ("eb",)})
+    assert districts(alone["release"], "eb").loc["5"].notna().all()
+
+
+@pytest.mark.slow
+def test_a_census_that_is_cut_finely_is_not_taken_for_a_list_of_areas(tmp_path):
+    survey, census = (rows.assign(age=rows["id"] % 30) for rows in (SURVEY, CENSUS))
+    settings = SETTINGS | {"indicators": {"names": ["fgt0"], "by": ["age"]}}
+    models = {"main": {"replicates": 2}}
+    run = audited(tmp_path, (survey, census), through="release", models=models, **settings)
+    assert not run.error
+    pairs = "from results.release where district is not null and age is not null"
+    assert run.rows(f"select count(*) > 1000, count(population) {pairs}") == [(True, 0)]
 
 
 def test_the_check_blocks_a_view_that_goes_around_the_rules(before, monkeypatch):

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Sequence
 from functools import partial
-from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -40,6 +39,11 @@ class _Protection:
         levels, by = geography.reported, settings.indicators.by
         keys = [*(geography.hierarchy.path(levels[-1]) if levels else ()), *by]
         self.census = households.census_counts(job, keys)
+        # A table of areas has a row or two for each cell. So may a census that is cut finely.
+        listed = self.census
+        if any(m.needs.data == "units" and not m.needs.context_only for m in self.models.values()):
+            listed = listed.filter(geography.hierarchy.path(geography.area)).drop_duplicates()
+        self.lists_households = self.census["_units"].sum() > 2 * len(listed)
         # `[direct]` holds figures that are published already.
         samples = (
             [households.surveyed(job, keys), households.linked(job, keys)]
@@ -78,7 +82,7 @@ class _Protection:
     def hide_populations(self) -> None:
         """Estimates go with a population, which follows from how they add up."""
         census = self.census
-        if census["_units"].sum() <= 2 * len(census):  # a table of areas, and not of households
+        if not self.lists_households:
             return
         parts = self.cells.largest(slice(len(census)), census["_parts"].to_numpy(float))
         count = np.maximum(self._of_census("_households"), parts) * (self.population > 0)
@@ -108,8 +112,16 @@ class _Protection:
         keeping = [n for n, model in self.models.items() if model.needs.sampled_units != "unused"]
         sources: dict[tuple[str, ...], Rules] = {(DIRECT,): direct}
         if self.linked is not None and keeping:
+            # CensusEB with EB's fit differs from it by the sampled households alone.
+            shown = [n for n in self.models if set(_twinned([n])) & set(self.series.models)]
+            is_known = self.series.share_a_fit(keeping, [n for n in shown if n not in keeping])
+            is_known &= any(name in shown for name in keeping)
             sources[_twinned(keeping)] = Rules(
-                self.linked, self.indicators, self.rules, self.population
+                self.linked,
+                self.indicators,
+                self.rules,
+                self.population,
+                is_prediction_known=is_known,
             )
         of_mean: dict[tuple[str, ...], Bools] = {}
         for family in direct.families():
@@ -122,12 +134,17 @@ class _Protection:
             self._hide_observed_values(self.linked, _twinned(keeping))
 
     def _hide_observed_values(self, linked: Observed, models: Sequence[str]) -> None:
-        """However few are sampled, every simulation may put a quantile on the same household."""
+        """However few are sampled, a simulation may put a quantile on one of them.
+
+        The ends of HB's interval are single simulations, and all of them may agree.
+        """
         ranked = [i for i in self.indicators if i.kind in ("quantile", "custom")]
-        for model, indicator in product(models, ranked):
-            n_equal = linked.count_equal(self.series.estimates([model], indicator))
-            is_few = (n_equal > 0) & (n_equal < self.rules.min_households)
-            self.series.hide([model], [indicator], is_few * Reason.VALUE_OF_A_HOUSEHOLD)
+        bounds = self.series.bounds(models, ranked) if ranked else {}
+        for (model, indicator), ends in bounds.items():
+            figures = (self.series.estimates([model], indicator), *ends)
+            n_equal = np.array([linked.count_equal(figure) for figure in figures])
+            is_few = ((n_equal > 0) & (n_equal < self.rules.min_households)).any(axis=0)
+            self.series.hide([model], [indicator], np.where(is_few, Reason.VALUE_OF_A_HOUSEHOLD, 0))
 
     def _hide_family(
         self,

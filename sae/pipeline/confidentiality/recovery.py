@@ -127,16 +127,21 @@ class Reader:
         return (f"{what} in {place or 'the nation'}" for place in places)
 
     def _in_plain_sight(self) -> Iterator[str]:
-        """Find confidential cells that are not blank, or whose value some other model has."""
+        """Find confidential cells that are not blank, or whose value some other model has.
+
+        Round figures are equal by chance, so those are compared as they were before rounding.
+        """
         is_filled = " or ".join(f"r.{name} is not null" for name in _VALUES)
         series = [*self._domain, "indicator", "line"]
         found = self._warehouse.frame(
             f"select c.* from results.confidential as c "
             f"inner join results.estimates as e on {same(self._labels, 'c', 'e')} "
             f"inner join results.release as r on {same(series, 'c', 'r')} "
+            f"left join results.estimates as o on {same(self._labels, 'r', 'o')} "
             f"where c._reason not in {_NOT_SECRET} and if(r.model = c.model, {is_filled}, "
             f"c.model in ? and c.indicator != 'n_poor' and e.estimate not in (0, 1) "
-            f"and abs(r.estimate - e.estimate) < 1e-12 * abs(e.estimate))",
+            "and abs(if(r.estimate = round(r.estimate, 8), o.estimate, r.estimate) - e.estimate) "
+            "< 1e-12 * abs(e.estimate))",
             [[DIRECT, *self._job.settings.models]],  # a twin may just repeat a harmless benchmark
         )
         for (model, indicator), rows in found.groupby(["model", "indicator"]):

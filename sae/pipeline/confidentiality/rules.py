@@ -62,9 +62,11 @@ class Rules:
         indicators: Sequence[Indicator],
         settings: ConfidentialitySettings,
         population: Floats | None = None,  # given if the others' welfare is predicted
+        *,
+        is_prediction_known: bool = False,  # whether the sampled households' is released too
     ) -> None:
         self._observed, self._indicators, self._settings = observed, indicators, settings
-        self._population = population
+        self._population, self._is_prediction_known = population, is_prediction_known
         self.is_observed: Bools = observed.households > 0
         if population is not None:
             self.is_observed &= observed.persons > settings.max_sampled_share * population
@@ -106,6 +108,9 @@ class Rules:
         """Return each cell's `Reason`, and what its partners must achieve."""
         first, observed = family.indicators[0], self._observed
         everyone = self._crowd(observed.households, self._least(first))
+        is_bare = self._is_prediction_known and any(i.is_additive for i in family.indicators)
+        if is_bare:  # less the prediction, a sum is that of the sampled households alone
+            everyone = Crowd(observed.households, everyone.least)
         faults = [(everyone.is_short(everyone.count), Reason.FEW_HOUSEHOLDS)]
         crowds, dominance = [everyone], None
         for crowd, reason in self._by_lines(family):
@@ -119,7 +124,7 @@ class Rules:
                 (self._is_one_value(first, estimates(first)), Reason.VALUE_OF_A_HOUSEHOLD)
             )
             if first.kind != "quantile":
-                dominance = self._dominance(first, estimates)
+                dominance = self._dominance(first, estimates, is_bare=is_bare)
                 is_dominated = dominance.largest > dominance.most * dominance.total
                 faults.append((is_dominated, Reason.DOMINANCE))
         reasons = np.select([f for f, _ in faults], [int(reason) for _, reason in faults], 0)
@@ -172,10 +177,10 @@ class Rules:
         return self.is_observed & (is_uniform | is_few)
 
     def _dominance(
-        self, indicator: Indicator, estimates: Callable[[Indicator], Floats]
+        self, indicator: Indicator, estimates: Callable[[Indicator], Floats], *, is_bare: bool
     ) -> Dominance:
         largest, total = self._observed.contributions()
-        if (population := self._population) is not None:
+        if (population := self._population) is not None and not is_bare:
             # Where the model's own total is not known, the others are like the nation's sample.
             guess = total + np.maximum(population - self._observed.persons, 0) * (
                 (total[0] - largest[0]) / self._observed.persons[0]

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
@@ -88,6 +89,28 @@ class Series:
         for rows in self._of(models, [indicator])[:1]:
             values[rows.cell] = rows.estimate
         return values
+
+    def bounds(
+        self, models: Iterable[str], indicators: Sequence[Indicator]
+    ) -> dict[tuple[str, Indicator], Floats]:
+        """Return the lower and upper ends of each model's intervals, by cell."""
+        found, bounds = self._by_cell("results.estimates", "lower", "upper"), {}
+        for model, indicator in product(models, indicators):
+            if (key := _key(model, indicator)) in self._rows:
+                cell, *ends = found[key]
+                bounds[model, indicator] = np.full((2, len(self._cells)), np.nan)
+                bounds[model, indicator][:, cell] = ends
+        return bounds
+
+    def share_a_fit(self, ones: Sequence[str], others: Sequence[str]) -> bool:
+        """Whether a model of each list has the same coefficients."""
+        return self._warehouse.has("model", "coefficients") and any(
+            set(models) & set(ones) and set(models) & set(others)
+            for (models,) in self._warehouse.rows(
+                "select list(model) from (select model, list_sort(list(round(estimate, 6))) as fit "
+                "from model.coefficients group by model) group by fit"
+            )
+        )
 
     def benchmarks(self, model: str, indicators: Sequence[Indicator]) -> Bools:
         """Return the cells whose direct estimates a released twin of the model repeats."""

@@ -3,6 +3,7 @@
 import json
 import re
 
+import duckdb
 import pandas as pd
 
 from sae.errors import AuditError, InputError, listed
@@ -47,9 +48,8 @@ def release(job: Job) -> None:
         protect(job)
     warehouse.run("results/suppressions", keys=keys, chosen=settings.release)
     warehouse.run("results/publishable", keys=keys, digits=settings.release.error_digits)
-    # An office's copy of the file may be older than `publishable`, and must not get around it.
     view = warehouse.render("results/release", keys=keys)
-    warehouse.run_rendered("results/release", _ESTIMATES.sub("results.publishable", view))
+    warehouse.run_rendered("results/release", _from_publishable(view))
     _check_disclosure(job)
     folder = job.folder / "release"
     folder.mkdir(exist_ok=True)
@@ -68,7 +68,18 @@ def release(job: Job) -> None:
             f"select {identifiers(labels)}, _withheld from results.publishable"
         )
         released = released.merge(reasons.drop_duplicates(labels), "left", labels)
+    released["_withheld"] = released["_withheld"].where(released["estimate"].isna())
     write_sdmx(released, settings, folder)
+
+
+def _from_publishable(view: str) -> str:
+    """An office's copy of the view may be older than `publishable`, and must not get around it."""
+    renamed = _ESTIMATES.sub("results.publishable as estimates", view)
+    try:
+        duckdb.extract_statements(renamed)
+    except duckdb.ParserException:  # the copy gives the table a name of its own
+        return _ESTIMATES.sub("results.publishable", view)
+    return renamed
 
 
 def _check_disclosure(job: Job) -> None:
