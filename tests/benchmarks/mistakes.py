@@ -139,7 +139,8 @@ def main():
         seeds = range(given.seed, given.seed + given.samples)
         print_planted(planted(seeds, given.kinds, given.verbose))
     if given.clean:
-        print_clean(range(given.seed, given.seed + given.clean), given.verbose)
+        first = given.seed + 1000
+        print_clean(range(first, first + given.clean), given.verbose)
 
 
 if __name__ == "__main__":
