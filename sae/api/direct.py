@@ -13,6 +13,7 @@ from sae.api.linking import with_gaps_named
 from sae.errors import SettingsError, suggestion
 from sae.estimation.data.frames import Columns, design_columns, spelt_alike, survey_from_frame
 from sae.estimation.data.households import household_notes
+from sae.estimation.data.inputs import Survey
 from sae.estimation.data.layout import ImputationWeights, Layout
 from sae.estimation.direct.design import SinglePsu
 from sae.estimation.direct.estimator import estimate_direct
@@ -21,6 +22,7 @@ from sae.estimation.indicators.definitions import DEFAULT_INDICATORS, UserFuncti
 from sae.estimation.indicators.measures import resolve_lines
 from sae.estimation.pooling import over_imputations
 from sae.estimation.results import Note, Result
+from sae.estimation.targets import Targets
 from sae.spec.specification import Specification, targets_of
 
 
@@ -123,6 +125,7 @@ def direct(
     targets = targets_of(spec, resolve_lines(spec.indicators.lines, sample), functions)
     if method == "hajek":
         result = estimate_direct(sample, targets, options, seed=seed)
+        notes = [*notes, *_scale_notes(sample, targets)]
         return replace(result, notes=(*notes, *result.notes)).announced()
     if weight is None and method != "synthetic":
         raise SettingsError(f"The method {method!r} needs `weight`, summing to the population.")
@@ -136,6 +139,18 @@ def direct(
         sample, targets, lambda own, asked: estimator(own, cells, persons, asked, options)
     )
     return replace(result, notes=(*notes, *result.notes)).announced()
+
+
+def _scale_notes(sample: Survey, targets: Targets) -> list[Note]:
+    """With no census to compare with, only weights that average 1 or less show their scale."""
+    counts = any(indicator.kind == "n_poor" for indicator in targets.indicators)
+    if not counts or sample.weight is None or sample.weight.mean() > 1.01:
+        return []
+    message = (
+        "The weights add up to no more than the sample, so n_poor does not count the population's "
+        "poor. Use weights that add up to the population, or multiply fgt0 by it."
+    )
+    return [Note("weights_scale", message)]
 
 
 def _check_method(method: str, has_population: bool, has_poststrata: bool) -> None:

@@ -182,3 +182,11 @@ def test_strata_that_copy_a_level_stay_apart_in_any_letter_case():
     named, copied = (sae.direct(survey, strata=name, **keys) for name in ("town", "copy"))
     pd.testing.assert_frame_equal(named.estimates, copied.estimates)
     assert "spellings_merged" in [note.name for note in copied.notes]
+
+
+def test_a_count_from_normalised_weights_comes_with_a_warning():
+    survey = pd.DataFrame({"town": list("aabb"), "income": [1, 9, 2, 8], "w": [0.5, 1.5, 1, 1]})
+    with pytest.warns(sae.SaeWarning, match="add up to no more than the sample"):
+        sae.direct(
+            survey, welfare="income", area="town", weight="w", indicators=["n_poor"], lines=5
+        )
