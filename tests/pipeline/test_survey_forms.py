@@ -85,7 +85,7 @@ def test_persons_read_twice_are_not_taken_for_larger_households(tmp_path):
     census = pd.concat([census, census.query("state == 'west' and district == 2")])
     settings = changed(PERSONS, census={"id": "id"}, survey={"id": "id"})
     run = audited(tmp_path, (held.persons(SURVEY), census), **settings)
-    assert "every row appears twice in west/2" in run.error
+    assert "every row is repeated in west/2" in run.error
 
 
 def test_a_place_too_large_for_memory_is_merged_in_pieces(tmp_path, monkeypatch):
