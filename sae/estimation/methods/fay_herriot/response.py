@@ -16,6 +16,7 @@ from sae.estimation.methods.fay_herriot.scales import SCALES, Arcsine, Scale
 UNSAMPLED = "unsampled"
 
 FEWEST_TO_SMOOTH = 5
+_LAST_STEP = 1e-4
 _AREAS_PER_PREDICTOR = 8
 
 
@@ -158,6 +159,13 @@ def smooth(
     slopes = minimize(
         deviance, np.zeros(len(bounds)), jac=True, bounds=bounds, options=tolerances
     ).x
+    # That search stops wherever rounding hides the slope, so the last digits would vary from run
+    # to run. One of Newton's steps settles them.
+    is_free = np.array([True, *(abs(slopes[1:]) < 3)])
+    curvature = (x.T * shares * y * np.exp(-np.clip(x @ slopes, -50, 50))) @ x
+    step = np.linalg.lstsq(curvature[np.ix_(is_free, is_free)], deviance(slopes)[1][is_free])[0]
+    if abs(step).max() < _LAST_STEP:
+        slopes[is_free] -= step
     intercept = np.log(level) + slopes[0] - slopes[1:] @ centres
     coefficients = {"intercept": intercept, **dict(zip(names, slopes[1:], strict=True))}
     return level * np.exp(design @ slopes), {f"gvf_{k}": float(v) for k, v in coefficients.items()}
