@@ -209,9 +209,7 @@ def _sorted(areas: pd.DataFrame, keys: list[str]) -> tuple[Columns, pd.DataFrame
 def _with_gaps(columns: Columns, name: str | None) -> Floats:
     if name is None:
         return np.full(len(columns.frame), np.nan)
-    if not columns.is_numeric(name):
-        return columns.numbers(name)  # which explains the fault
-    return columns.frame[name].to_numpy(dtype=np.float64, na_value=np.nan)
+    return columns.numbers_with_gaps(name)
 
 
 def _indicators(

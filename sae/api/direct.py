@@ -23,6 +23,7 @@ from sae.estimation.indicators.measures import resolve_lines
 from sae.estimation.pooling import over_imputations
 from sae.estimation.results import Note, Result
 from sae.estimation.targets import Targets
+from sae.estimation.totals import MOST_MEAN_IF_NORMALISED
 from sae.spec.specification import Specification, targets_of
 
 
@@ -144,7 +145,7 @@ def direct(
 def _scale_notes(sample: Survey, targets: Targets) -> list[Note]:
     """With no census to compare with, only weights that average 1 or less show their scale."""
     counts = any(indicator.kind == "n_poor" for indicator in targets.indicators)
-    if not counts or sample.weight is None or sample.weight.mean() > 1.01:
+    if not counts or sample.weight is None or sample.weight.mean() > MOST_MEAN_IF_NORMALISED:
         return []
     message = (
         "The weights add up to no more than the sample, so n_poor does not count the population's "

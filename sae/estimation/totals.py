@@ -15,6 +15,7 @@ from sae.estimation.data.arrays import Bools, Floats, Ints
 from sae.estimation.data.codes import UNKNOWN
 from sae.estimation.data.inputs import Survey
 from sae.estimation.indicators.definitions import modelled
+from sae.estimation.pooling import with_new_notes
 from sae.estimation.results import Note, Result, summarise
 from sae.estimation.targets import NATIONAL, Targets
 
@@ -22,6 +23,7 @@ _ROUNDING = 1e-12
 _MOST_VACANT = 0.25
 # Each unit of an area that is sampled whole stands for itself, and perhaps for one that refused.
 MOST_WEIGHT_IF_WHOLE = 2
+MOST_MEAN_IF_NORMALISED = 1.01  # weights that average no more count the sample alone
 
 
 def vacant_note(n_vacant: int, n_rows: int) -> Note:
@@ -112,9 +114,7 @@ def with_groups(whole: Result, groups: Result, targets: Targets) -> Result:
         parts = joined(whole.tables["mse_parts"], groups.tables["mse_parts"])
         tables = {**tables, "mse_parts": reported(parts)}
     estimates = added_up(joined(whole.estimates, groups.estimates), targets, moves_groups=True)
-    named = {note.name for note in whole.notes}
-    notes = (*whole.notes, *(note for note in groups.notes if note.name not in named))
-    return Result(reported(estimates), tables, notes)
+    return Result(reported(estimates), tables, with_new_notes(whole.notes, groups.notes))
 
 
 def added_up(

@@ -69,8 +69,13 @@ class Survey:
         return self.size if self.weight is None else self.size * self.weight
 
     @property
+    def welfares(self) -> list[Floats]:
+        """Each imputation's welfare, or the only one."""
+        return [each.welfare for each in self.imputations] or [self.welfare]
+
+    @property
     def has_negative_welfare(self) -> bool:
-        return any(bool((each.welfare < 0).any()) for each in self.imputations or [self])
+        return any(bool((welfare < 0).any()) for welfare in self.welfares)
 
     def imputed(self, number: int) -> "Survey":
         """Return one imputation as a survey of its own."""

@@ -56,7 +56,7 @@ def _of_one_imputation(
         ignore_index=True,
     )
     table = table[is_reported(table, targets)].reset_index(drop=True)
-    is_signed = bool((survey.welfare < 0).any())
+    is_signed = survey.has_negative_welfare
     estimates = summarise(
         table, targets, has_negative_welfare=is_signed, is_population_estimated=True
     )

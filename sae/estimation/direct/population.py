@@ -77,7 +77,7 @@ def estimate_with_population(
                 degrees_of_freedom=freedom,
             )
             tables.append(table[sample.n > 0] if method == "horvitz_thompson" else table)
-    is_signed = bool((survey.welfare < 0).any())
+    is_signed = survey.has_negative_welfare
     estimates = summarise(pd.concat(tables), targets, has_negative_welfare=is_signed)
     return Result(estimates, {"single_psu_strata": single}, tuple(design.notes()))
 

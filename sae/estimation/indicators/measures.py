@@ -227,8 +227,9 @@ def resolve_lines(specs: Mapping[str, LineSpec], survey: "Survey") -> list[Line]
         if spec.median is None:
             lines.append(Line(name, spec.value, spec.column))
             continue
-        welfares = [each.welfare for each in survey.imputations] or [survey.welfare]
-        medians = [weighted_quantile(welfare, survey.person_weight, 0.5) for welfare in welfares]
+        medians = [
+            weighted_quantile(welfare, survey.person_weight, 0.5) for welfare in survey.welfares
+        ]
         if not (median := min(medians)) > 0:
             raise InputError(
                 f"The line {name!r} is a share of the survey's median welfare, which is "

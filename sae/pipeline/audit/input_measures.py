@@ -68,7 +68,7 @@ class InputMeasures:
                     self._run(
                         "regional_weights",
                         has_size=survey.has_size,
-                        cluster=self._cluster("_psu"),
+                        cluster=used_columns.cluster_columns(settings, "_psu"),
                         has_psu=bool(survey.psu),  # for offices' copies of the file
                     )
         # The survey's key has no name if it is the whole row.
@@ -168,11 +168,6 @@ class InputMeasures:
         settings = self._settings
         return settings.survey is not None and bool(settings.unit_models or settings.census.count)
 
-    def _cluster(self, *design: str) -> tuple[str, ...]:
-        """Return the columns that name a survey cluster. Without PSUs, it is the finest place."""
-        survey, geography = self._settings.survey, self._settings.geography
-        return (*geography.area_path, *design) if survey and survey.psu else geography.levels
-
     def _is_needed_anyway(self, column: str) -> bool:
         settings = self._settings
         lines = settings.indicators.line_columns
@@ -217,7 +212,7 @@ class InputMeasures:
         }
         self._run(
             "survey_profile",
-            cluster=self._cluster("_strata", "_psu"),
+            cluster=used_columns.cluster_columns(settings, "_strata", "_psu"),
             counts_persons=self._has_unmerged_persons(),
             has_psu=bool(survey.psu),  # for offices' copies of the file
             **names,

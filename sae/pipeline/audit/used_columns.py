@@ -50,6 +50,12 @@ def unit_covariates(settings: Settings, model: Method) -> list[str]:
     return [name for name in names if model.covariates is None or name in model.covariates]
 
 
+def cluster_columns(settings: Settings, *design: str) -> tuple[str, ...]:
+    """Return the columns that name a survey cluster. Without PSUs, it is the finest place."""
+    survey, geography = settings.survey, settings.geography
+    return (*geography.area_path, *design) if survey and survey.psu else geography.levels
+
+
 def context_uses(job: Job, catalogue: Sequence[Covariate]) -> list[ContextUse]:
     found: dict[tuple[str, str], ContextUse] = {}
     for model in job.settings.models.values():

@@ -85,7 +85,7 @@ def census_counts(job: Job, keys: list[str]) -> pd.DataFrame:
 def surveyed(job: Job, keys: list[str]) -> Sample:
     survey = direct_survey(job)
     parts, household = survey.parts(job.settings.indicators.by)
-    welfare = np.column_stack([each.welfare for each in survey.imputations] or [survey.welfare])
+    welfare = np.column_stack(survey.welfares)
     labels = parts.units[keys].astype("str")
     return Sample(
         labels.mask(labels == UNKNOWN), household, parts.person_weight, survey.units, welfare

@@ -105,7 +105,7 @@ class Reader:
         survey = direct_survey(self._job)
         parts, rows = survey.parts(self._by)
         units = parts.units[self._finest].astype("str").replace(UNKNOWN, None).assign(_all=0, _n=1)
-        lowest = np.min([each.welfare for each in survey.imputations] or [survey.welfare], axis=0)
+        lowest = np.min(survey.welfares, axis=0)
         for line in poverty_lines(self._job):
             amount = line.value if line.column is None else survey.units[line.column].to_numpy()
             units[f"_poor {line.name}"] = (lowest < amount)[rows]

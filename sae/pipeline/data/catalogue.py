@@ -9,19 +9,24 @@ from sae.procedure.covariates import Covariate, list_covariates
 def build_catalogue(job: Job) -> list[Covariate]:
     settings, warehouse = job.settings, job.warehouse
     levels = settings.geography.levels
-    auxiliaries = [
+    categories = {
+        name: categories_of(job, "harmonised.census", name)
+        for name in settings.covariates.categorical
+    }
+    places = warehouse.frame(f"select {identifiers(levels)} from harmonised.places")
+    return list_covariates(settings, places, categories, auxiliary_columns(job))
+
+
+def auxiliary_columns(job: Job) -> list[tuple[str, str]]:
+    """Return the level and the name of each auxiliary figure."""
+    levels, warehouse = job.settings.geography.levels, job.warehouse
+    return [
         (level, name)
         for level in levels
         if warehouse.has("harmonised", table := f"auxiliary_{level}")
         for name in warehouse.columns(f"harmonised.{identifier(table)}")
         if name not in levels and not name.startswith("_")
     ]
-    categories = {
-        name: categories_of(job, "harmonised.census", name)
-        for name in settings.covariates.categorical
-    }
-    places = warehouse.frame(f"select {identifiers(levels)} from harmonised.places")
-    return list_covariates(settings, places, categories, auxiliaries)
 
 
 def stored_catalogue(job: Job) -> list[Covariate]:

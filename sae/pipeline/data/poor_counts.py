@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 from sae.estimation.results import Result
 from sae.estimation.targets import Targets
-from sae.estimation.totals import counted
+from sae.estimation.totals import MOST_MEAN_IF_NORMALISED, counted
 from sae.pipeline.data.census import census_cells
 from sae.pipeline.job import Job
 
@@ -23,4 +23,5 @@ def with_census_counts(job: Job, targets: Targets, estimate: Callable[[Targets],
 
 
 def _weights_count_units(job: Job) -> bool:
-    return bool(job.warehouse.value("select favg(_weight) > 1.01 from design.survey"))
+    query = "select favg(_weight) > ? from design.survey"
+    return bool(job.warehouse.value(query, [MOST_MEAN_IF_NORMALISED]))

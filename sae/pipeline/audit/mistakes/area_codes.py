@@ -45,7 +45,7 @@ def misplaced_areas(pair: Pair) -> pd.DataFrame:
         ]
         right = max(right, sum(part.own.sum() for part in parts))
         best = max(best, _some_wrong(parts), _one_exchange(parts), key=lambda fit: fit.likelihood)
-    names = place_names(pair.areas, np.ones(len(pair.areas), bool))
+    names = place_names(pair.areas)
     examples = [f"{names[own]} (like {names[other]})" for own, other in best.suspects]
     return pd.DataFrame(
         {
@@ -63,12 +63,8 @@ def _directions(survey: Units, census: Units, n_areas: int) -> tuple[Floats, Flo
     The means are of the combinations of terms that best tell areas apart, scaled so that a single
     cluster has a variance of 1.
     """
-    own, theirs = survey.centred(), census.centred()
     # Each source in its own units, so that a covariate's wrong unit does not look like a place's.
-    own, theirs = (
-        own / np.sqrt(survey.weight @ own**2 + 1e-300),
-        theirs / np.sqrt(census.weight @ theirs**2),
-    )
+    own, theirs = survey.standardised(), census.standardised()
     seen, expected = (
         survey.means(survey.area, own, n_areas),
         census.means(census.area, theirs, n_areas),

@@ -13,7 +13,7 @@ from sae.pipeline.audit.mistakes.quantities import CODES, quantities, unmerged
 from sae.pipeline.audit.mistakes.relations import Relations
 from sae.pipeline.audit.mistakes.units import Pair
 from sae.pipeline.audit.mistakes.welfare import LogWelfare, own_covariates
-from sae.pipeline.audit.used_columns import unit_covariates
+from sae.pipeline.audit.used_columns import cluster_columns, unit_covariates
 from sae.pipeline.job import Job
 
 # The census rows that are compared with the survey: enough that their own error hardly counts.
@@ -31,10 +31,7 @@ def _failing(table: pd.DataFrame, measure: str) -> set[str]:
 class MistakeMeasures:
     def __init__(self, job: Job) -> None:
         self._job, self._settings, self._warehouse = job, job.settings, job.warehouse
-        geography, survey = job.settings.geography, job.settings.survey
-        self._cluster = (
-            (*geography.area_path, "_psu") if survey and survey.psu else geography.levels
-        )
+        self._cluster = cluster_columns(job.settings, "_psu")
 
     def measure(self) -> None:
         settings = self._settings
@@ -43,10 +40,9 @@ class MistakeMeasures:
         self._measure_copies()
         if settings.census.has_size:
             self._measure_sizes()
-        if settings.survey is None:
-            bounds = parse_indicator(settings.indicators.names[0]).bounds
-            is_count = settings.indicators.names[0] == "n_poor"  # listed beside the rate
-            self._run("direct_variances", is_bounded=is_count or bounds == (0, 1))
+        if settings.direct is not None:
+            bounds = parse_indicator(settings.direct.indicator).bounds
+            self._run("direct_variances", is_bounded=bounds == (0, 1))
             return
         parts = [q for q in found if q.is_part and "_welfare" in q.feeds]
         self._run("area_maxima")

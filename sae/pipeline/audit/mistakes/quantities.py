@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 from sae.errors import InputError
 from sae.estimation.data.replicates import FACTOR
+from sae.pipeline.data.catalogue import auxiliary_columns
 from sae.pipeline.harmonise.inputs import Input, census_input, raw_casts, sample_input
 from sae.pipeline.harmonise.units import merged_rows
 from sae.pipeline.job import Job
@@ -101,12 +102,9 @@ def _of_source(job: Job, table: Input) -> Iterator[Quantity]:
 def _of_areas(job: Job) -> Iterator[Quantity]:
     if job.settings.direct:
         yield Quantity("direct.estimate", "harmonised.direct", "_estimate", (), ("_welfare",))
-    levels = job.settings.geography.levels
-    for own in (f"auxiliary_{level}" for level in levels):
-        if job.warehouse.has("harmonised", own):
-            table = f"harmonised.{identifier(own)}"
-            for name in (name for name in job.warehouse.columns(table) if name not in levels):
-                yield Quantity(f"auxiliary.{name}", table, identifier(name), (), (name,))
+    for level, name in auxiliary_columns(job):
+        table = f"harmonised.{identifier(f'auxiliary_{level}')}"
+        yield Quantity(f"auxiliary.{name}", table, identifier(name), (), (name,))
 
 
 def _in_range(job: Job, table: str, found: Iterable[Quantity]) -> Iterator[Quantity]:

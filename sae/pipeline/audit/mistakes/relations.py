@@ -12,7 +12,7 @@ import pandas as pd
 from scipy.optimize import linear_sum_assignment
 
 from sae.estimation.data.arrays import Floats, Ints
-from sae.pipeline.audit.mistakes.units import Pair, Units, whitening
+from sae.pipeline.audit.mistakes.units import Pair, whitening
 
 SURE_GAIN = 16.0  # chance gives this when a mean is at least 4 standard errors off
 SURE_Z = 5.0
@@ -23,11 +23,6 @@ _MOST_ROUNDS = 5
 _CLOSE_TO_WELFARE = 0.5  # a partial correlation that real covariates rarely reach
 
 Row = dict[str, Any]
-
-
-def _standardised(units: Units) -> Floats:
-    x = units.centred()
-    return x / np.sqrt(units.weight @ x**2)
 
 
 def _worst_first(names: list[str], judge: Callable[[list[str]], list[Row]], key: str) -> list[Row]:
@@ -42,7 +37,7 @@ def _worst_first(names: list[str], judge: Callable[[list[str]], list[Row]], key:
 class Relations:
     def __init__(self, pair: Pair) -> None:
         self._pair, self._terms = pair, pair.terms
-        self._own, self._theirs = _standardised(pair.survey), _standardised(pair.census)
+        self._own, self._theirs = pair.survey.standardised(), pair.census.standardised()
         self._ours = (self._own.T * pair.survey.weight) @ self._own
         # A category shows in its units' other covariates, and in how common it is in their area.
         own, theirs = self._area_means()

@@ -25,6 +25,11 @@ class Units:
     def centred(self) -> Floats:
         return self.x - self.weight @ self.x
 
+    def standardised(self) -> Floats:
+        """A term that is constant among these units becomes zero."""
+        x = self.centred()
+        return x / np.sqrt(self.weight @ x**2 + 1e-300)
+
     def totals(self, groups: Ints, values: Floats, n_groups: int | None = None) -> Floats:
         """Return the weighted sums of (units, columns) values in each group."""
         shape = (n_groups or groups.max() + 1, len(groups))
